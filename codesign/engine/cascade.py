@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from codesign.analysis.cascade.cost import cascade_squares
+from codesign.analysis.cascade.growth import cascade_peak_growth
 from codesign.analysis.cascade.margins import NominalCascade
-from codesign.analysis.cascade.responses import CascadeResponse, LimitedCascade, cascade_peak_growth, cascade_replay
+from codesign.analysis.cascade.responses import CascadeResponse, LimitedCascade, cascade_replay
 from codesign.analysis.classical import steady_channel
 from codesign.analysis.cost import Noise
 from codesign.analysis.responses.limited import LimitedLoop
@@ -22,7 +23,8 @@ from codesign.analysis.responses.replay import Replay
 from codesign.analysis.responses.runs import metrics_of_runs
 from codesign.analysis.responses.steps import StepResponse
 from codesign.common.arrays import Floats
-from codesign.engine.cascade_stability import CascadeStability, cascade_of, exact_outer, link_pair, link_pairs
+from codesign.engine.cascade_links import cascade_of, exact_outer, link_pair, link_pairs
+from codesign.engine.cascade_stability import CascadeStability
 from codesign.engine.evaluation import Evaluation
 from codesign.engine.large_steps import LargeSteps
 from codesign.engine.stability import Stability
@@ -40,6 +42,9 @@ if TYPE_CHECKING:
     from network_models.recording import Recording
 
 NO_GUARANTEE = "These proofs do not reach a cascade. Use check, which proves its stability on the two links."
+
+# A setting is screened, judged, and judged again on rougher channels, mostly at the same mean latencies.
+_nominal = lru_cache(maxsize=2)(NominalCascade.of)
 
 
 def limits_of(spec: Spec) -> tuple[Limits | None, Limits | None]:
@@ -103,6 +108,17 @@ class CascadeEvaluation(Evaluation):
     def stability(self) -> Stability:
         return self._stability
 
+    @cached_property
+    def has_metrics(self) -> bool:
+        # A proof within limits covers all channels of the network, so that none needs a verdict of its own.
+        return bool(self.stable and self._stability.is_guaranteed) or super().has_metrics
+
+    @cached_property
+    def _rougher(self) -> Evaluation | None:
+        if (rougher := super()._rougher) and self._stability.is_guaranteed:
+            rougher.stable = rougher.has_metrics = True
+        return rougher
+
     def systems(self) -> Iterator[Any]:
         return (self._stability.of_pair(pair).proof for pair in self.fine_channels)
 
@@ -126,7 +142,7 @@ class CascadeEvaluation(Evaluation):
 
     @property
     def peak_growth(self) -> float:
-        return float(np.max([cascade_peak_growth(self._stability.of_pair(pair)) for pair in self.fine_channels]))
+        return cascade_peak_growth([self._stability.of_pair(pair) for pair in self.fine_channels])
 
     @cached_property
     def mean_latencies(self) -> tuple[float, float]:
@@ -140,7 +156,7 @@ class CascadeEvaluation(Evaluation):
 
     @cached_property
     def nominal(self) -> NominalCascade:
-        return NominalCascade.of(*cascade_of(self.spec)[0].stages, *self.mean_latencies)
+        return _nominal(*cascade_of(self.spec)[0].stages, *(float(f"{it:.12g}") for it in self.mean_latencies))
 
     def _run_metrics(self, response: StepResponse, mean: StepMetrics) -> Mapping[str, Floats]:
         assert isinstance(response, CascadeResponse)

@@ -6,71 +6,30 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import repeat
 
 import numpy as np
 
-from codesign.analysis.cascade.small_gain import BoundedCascade
 from codesign.analysis.cascade.system import CascadeSystem, LiftedSystem, cascade_system
+from codesign.analysis.cascade.uncertain_link import UncertainLink
 from codesign.analysis.classical import steady_channel
 from codesign.analysis.stability.patterns import coupling
 from codesign.analysis.stability.refinement import Estimate, Refinement, refined
 from codesign.common.arrays import Floats
 from codesign.common.errors import ConvergenceError, SizeLimitError
+from codesign.common.threads import one_blas_thread
+from codesign.engine.cascade_links import affordable_pairs, cascade_of, exact_outer, pair_states, paired
 from codesign.engine.stability import Stability, speeds
 from codesign.loop.cascade.inner import in_series
 from codesign.loop.cascade.lifted import mean_loop
 from codesign.loop.cascade.links import LinkPair, steps_until
-from codesign.studyfile.cascade import Cascade, naming_inner
 from codesign.studyfile.spec import Spec
 from network_models import Channel
-from network_models.channel import latency_bounds_of, longest_burst_of
 from network_models.patterns import LoopTraits, Resolution
 
-#: The most pairs of channels, and of their states in all, at one resolution.
-_MOST_PAIRS, _MOST_STATES = 400, 12_000
-
-
-def cascade_of(spec: Spec) -> tuple[Cascade, Spec]:
-    """Return a study's cascade, and the study of its inner loop."""
-    assert isinstance(spec.control_loop, Cascade)
-    assert spec.inner
-    return spec.control_loop, spec.inner
-
-
-def exact_outer(spec: Spec) -> list[Channel] | None:
-    """Return exact channels for an outer link whose own are approximate, if rounding up to inner periods gives some."""
-    cascade = cascade_of(spec)[0]
-    channels, step = spec.channels(cascade.period), cascade.inner.period
-    if not spec.network.approximation(cascade.period) or (bounds := latency_bounds_of(channels)) is None:
-        return None
-    least, most = steps_until(np.array(bounds), step).tolist()
-    is_steady = least == most and longest_burst_of(channels) == 0 and not channels[0].scan_limits
-    if is_steady or spec.network.has_constant_latency:
-        return [steady_channel(steps * step) for steps in range(least, most + 1)]
-    return None
-
-
-def link_pairs(spec: Spec) -> list[LinkPair]:
-    """Return the pairs of channels on which a cascade must hold."""
-    cascade, inner = cascade_of(spec)
-    with naming_inner():
-        inners = inner.channels(cascade.inner.period)
-    return _paired(exact_outer(spec) or spec.channels(cascade.period), inners, cascade.ratio)
-
-
-def _paired(outers: Sequence[Channel], inners: Sequence[Channel], ratio: int) -> list[LinkPair]:
-    if len(outers) * len(inners) > _MOST_PAIRS:
-        raise SizeLimitError(
-            f"The links have {len(outers)} and {len(inners)} channels, and the limit is {_MOST_PAIRS} pairs. "
-            "Lock a phase, or describe one link by its latencies."
-        )
-    return [link_pair(outer, inner, ratio) for outer in outers for inner in inners]
-
-
-# The same pair each time, so that what is made from it is kept through a sweep.
-link_pair = lru_cache(maxsize=64)(LinkPair)
+#: The most states of all pairs of channels at one resolution, and the most `Period.work` of them.
+_MOST_STATES, _MOST_WORK = 12_000, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,16 +91,41 @@ class CascadeStability(Stability):
         return min(verdicts, key=(False, None, True).index)
 
     @cached_property
+    def _uncertain_links(self) -> list[UncertainLink | None]:
+        from codesign.engine.guarantees import uncertain_link
+
+        return list(map(uncertain_link, (link.spec for link in self._links), self._cascade.stages))
+
+    @cached_property
+    def _within_limits(self) -> bool | None:
+        """The verdict for every timing within the limits of both links, if they are approximate and it is proven."""
+        if not self.approximation:
+            return None
+        from codesign.analysis.cascade.small_gain import verdict_within_limits
+
+        outer, inner = self._uncertain_links
+        with one_blas_thread():
+            return verdict_within_limits(outer, inner) if outer and inner else None
+
+    @cached_property
     def is_guaranteed(self) -> bool:
-        cascade, inner = cascade_of(self._spec)
-        links = self._spec.channels(cascade.period), inner.channels(cascade.inner.period)
-        if any(longest_burst_of(link) != 0 or link[0].scan_limits for link in links):
-            return False
-        of_outer, of_inner = map(latency_bounds_of, links)
-        if not (of_outer and of_inner and self.on(self._usual)):
-            return False
-        least, most = steps_until(np.array(of_outer), cascade.inner.period).tolist()
-        return BoundedCascade(*cascade.stages, (least, most), of_inner).is_proven()
+        return self._within_limits is True
+
+    @property
+    def grounds_within_limits(self) -> str | None:
+        if self._within_limits is None:
+            return None
+        has_chances = any(link and link.chains for link in self._uncertain_links)
+        losses = ", with losses at their chances" * has_chances
+        return f"a proof for every timing within the bounds of both links{losses}"
+
+    @cached_property
+    def verdict(self) -> bool | None:
+        return super().verdict if self._within_limits is None else self._within_limits
+
+    @cached_property
+    def _resolution_for_metrics(self) -> Resolution | None:
+        return next(self._resolutions(), None) if self.is_guaranteed else super()._resolution_for_metrics
 
     @property
     def _spans_its_timing(self) -> bool:
@@ -149,7 +133,7 @@ class CascadeStability(Stability):
 
     @cached_property
     def _needs_refining(self) -> bool:
-        return self.approximation is not None
+        return self.approximation is not None and self._within_limits is None
 
     @cached_property
     def spectral_radius(self) -> float:
@@ -163,17 +147,19 @@ class CascadeStability(Stability):
     def _refinement(self) -> Refinement:
         return Refinement(self._estimates())
 
+    def _resolutions(self) -> Iterator[_Joint]:
+        return map(self._joint, *(link.resolutions() for link in self._links))
+
     def _estimates(self) -> Iterator[Estimate]:
-        joint = map(self._joint, *(link.resolutions() for link in self._links))
-        for levels, estimate in enumerate(refined(self._growths, self._coupling, joint), start=2):
+        for levels, estimate in enumerate(refined(self._growths, self._coupling, self._resolutions()), start=2):
             yield replace(estimate, error=estimate.error + self._rounding / levels)
 
     def _joint(self, *parts: Resolution) -> _Joint:
-        def paired(choose: Callable[[Resolution], Callable[[], Sequence[Channel]] | None]) -> list[LinkPair]:
+        def pairs(choose: Callable[[Resolution], Callable[[], Sequence[Channel]] | None]) -> list[LinkPair]:
             each = (
                 make() if (make := choose(it)) else link.channels for link, it in zip(self._links, parts, strict=True)
             )
-            return _paired(next(each), next(each), self._cascade.ratio)
+            return affordable_pairs(self._spec, *each)
 
         return _Joint(
             (),
@@ -181,8 +167,8 @@ class CascadeStability(Stability):
             min(filter(None, (it.phases for it in parts)), default=0),
             min(filter(None, (it.stand_in for it in parts)), default=0),
             any(it.is_rough for it in parts),
-            (lambda: paired(lambda it: it.channels)) if any(it.channels for it in parts) else None,
-            (lambda: paired(lambda it: it.rougher_channels or it.channels))
+            (lambda: pairs(lambda it: it.channels)) if any(it.channels for it in parts) else None,
+            (lambda: pairs(lambda it: it.rougher_channels or it.channels))
             if any(it.rougher_channels for it in parts)
             else None,
             parts=(parts[0], parts[1]),
@@ -191,10 +177,12 @@ class CascadeStability(Stability):
     def _growths(self, resolution: Resolution) -> Floats:
         assert isinstance(resolution, _Joint)
         outers, inners = (link.cases(it) for link, it in zip(self._links, resolution.parts, strict=True))
-        if sum(it.size for it in outers) * sum(it.size for it in inners) > _MOST_STATES:
+        if pair_states(self._cascade, outers, inners) > _MOST_STATES:
             raise SizeLimitError("The patterns are too long for a cascade.")
-        pairs = _paired(outers, inners, self._cascade.ratio)
-        radii = [cascade_system(self._cascade.across(pair)).spectral_radius() for pair in pairs]
+        systems = [cascade_system(self._cascade.across(pair)) for pair in paired(outers, inners, self._cascade.ratio)]
+        if sum(it.period.work for it in systems if isinstance(it, CascadeSystem)) > _MOST_WORK:
+            raise SizeLimitError("The patterns are too long for so large a cascade.")
+        radii = [systems.pop().spectral_radius() for _ in range(len(systems))]
         return np.log(np.clip(radii, 1e-30, 1e30))
 
     def _coupling(self, resolution: Resolution) -> Floats:

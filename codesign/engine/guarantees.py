@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from codesign.analysis.cascade.uncertain_link import UncertainLink
 from codesign.analysis.guarantee.decision import Decision
 from codesign.analysis.guarantee.problem import Limits, Problem
 from codesign.analysis.guarantee.scan_decision import attempt_on
 from codesign.common.errors import InputError, SizeLimitError
+from codesign.loop.cascade.inner import Stage
 from codesign.loop.closed_loop import close_loop
 from codesign.schema.uncertainty import GuaranteeLimits
 from codesign.studyfile.spec import Spec
 from network_models import Channel, InfeasibleTimingError, constant_channel
 from network_models.basic import LossyLinks
-from network_models.channel import latency_bounds_of, longest_burst_of
+from network_models.channel import latency_bounds_of, latency_range, longest_burst_of
 from network_models.periods import cycles_per_period
 
 #: For each key of `[guarantee]`, what it limits and the flag that gives it.
@@ -71,6 +73,20 @@ def problem_of(spec: Spec, given: GuaranteeLimits, *, in_rhythm: bool = False) -
     # Refuses a loop whose numbers overflow, as every other command does.
     close_loop(loop.plant, loop.law, constant_channel(limits.latency[1]), loop.period, policy)
     return Problem(loop.plant, loop.law, loop.period, policy, limits)
+
+
+def uncertain_link(spec: Spec, stage: Stage) -> UncertainLink | None:
+    """Return a loop of a cascade within its network's hard limits. Only exact channels can stand in for any."""
+    channels = spec.channels(stage.period)
+    missing = missing_limits(GuaranteeLimits(), channels)
+    if missing and spec.network.approximation(stage.period):
+        return None
+    chains = channels if "consecutive_losses" in missing else ()
+    own = GuaranteeLimits(
+        latency=latency_range(channels) if "latency" in missing else None, consecutive_losses=1 if chains else None
+    )
+    limits = _limits(own, channels, stage.period)
+    return UncertainLink(Problem(stage.plant, stage.law, stage.period, stage.policy.on(channels[0]), limits), chains)
 
 
 def _limits(given: GuaranteeLimits, channels: Sequence[Channel], period: float) -> Limits:

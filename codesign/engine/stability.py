@@ -81,6 +81,15 @@ class Stability:
         return bool(self.on(self._usual)) and holds_within_limits(self._spec)
 
     @property
+    def grounds_within_limits(self) -> str | None:
+        """The proof in words, if the verdict holds for every timing within the network's limits."""
+        if not (self.verdict and self.is_guaranteed):
+            return None
+        scans = self._usual[0].scan_limits
+        rhythm = ", while the CPU keeps its period" * bool(scans and scans.rhythm)
+        return f"a proof for every timing within the network's bounds{rhythm}"
+
+    @property
     def _spans_its_timing(self) -> bool:
         """Whether a loop that is unstable on each of the usual channels is so on the network."""
         return self._spec.network.spans_its_timing
@@ -112,15 +121,19 @@ class Stability:
         return self._refinement.accurate() if self._needs_refining else None
 
     @cached_property
+    def _resolution_for_metrics(self) -> Resolution | None:
+        return self._deciding.resolution if self._deciding and self.verdict else None
+
+    @cached_property
     def channels(self) -> Sequence[Channel]:
         """The channels for costs and responses: as fine as the verdict needed."""
-        finer = self._deciding and self.verdict and self._deciding.resolution.channels
+        finer = self._resolution_for_metrics and self._resolution_for_metrics.channels
         return finer() if finer else self._usual
 
     @cached_property
     def rougher_channels(self) -> Sequence[Channel] | None:
         """Channels with which to compare a metric for its error, if that may have one."""
-        rougher = self._deciding and self.verdict and self._deciding.resolution.rougher_channels
+        rougher = self._resolution_for_metrics and self._resolution_for_metrics.rougher_channels
         return rougher() if rougher else None
 
     @cached_property

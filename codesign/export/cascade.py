@@ -12,7 +12,7 @@ from codesign.common.file_guard import guarding_files
 from codesign.controllers.vendors.target import scaling_cautions
 from codesign.display.blocks import Block, Text
 from codesign.engine.cascade import limits_of
-from codesign.engine.cascade_stability import cascade_of
+from codesign.engine.cascade_links import cascade_of
 from codesign.engine.evaluation import Evaluation
 from codesign.export.blocks import block_for, comes_to_rest, compared, differences
 from codesign.export.code import Code, Language, heading_of, single_precision_caution

@@ -333,10 +333,7 @@ def _with_grounds(verdict: Check, evaluation: Evaluation, method: Method) -> Che
         return _with_proof(verdict, evaluation, method) if verdict.stable else verdict
     if verdict.stable and stability.on(evaluation.fine_channels):
         verdict = replace(verdict, certificates=_with_proof(verdict, evaluation, method).certificates)
-    if verdict.stable and stability.is_guaranteed:
-        scans = evaluation.channels[0].scan_limits
-        rhythm = ", while the CPU keeps its period" * bool(scans and scans.rhythm)
-        grounds = f"a proof for every timing within the network's bounds{rhythm}"
+    if grounds := stability.grounds_within_limits:
         return replace(verdict, grounds=grounds, is_guaranteed=True)
     if not (estimate := stability.estimate):
         return replace(verdict, approximation=stability.approximation)

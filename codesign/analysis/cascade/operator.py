@@ -8,19 +8,24 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from codesign.analysis.stability import lyapunov
+from codesign.analysis.stability.mean_guide import MeanGuide
 from codesign.analysis.stability.moments import MomentOperator, balancing_scale, mix
+from codesign.analysis.stability.radius import operator_radius
 from codesign.common.arrays import Floats
+from codesign.common.threads import one_blas_thread
 from codesign.loop.cascade.lifted import outer_step
-from codesign.loop.cascade.two_rates import TwoRates
+from codesign.loop.cascade.two_rates import MeanStep, TwoRates
 from codesign.loop.closed_loop import NOISE
 from codesign.loop.delay_lines import check_size
 
-_DENSE_UP_TO, _ENTRIES_AT_ONCE = 250, 2**21
+_GUIDED, _DENSE_UP_TO, _ENTRIES_AT_ONCE = range(60, 300_000), 250, 2**21
 
 
 def _mix_first(weights: Floats, stack: Floats) -> Floats:
@@ -42,7 +47,8 @@ def _moved(stack: Floats, head: Floats) -> Floats:
 class Period:
     """The steps of one outer period: `outer` for each state of the link, and then ``inner[kind]`` for each of `order`.
 
-    `from_noise` maps the noise in the outer sample to the vector after the outer step.
+    `from_noise` maps the noise in the outer sample to the vector after the outer step. For `over_inner_steps`, the
+    `order` may leave out its first steps.
     """
 
     rates: TwoRates
@@ -66,6 +72,13 @@ class Period:
     def side(self) -> int:
         """The length of the vector within the period."""
         return self.outer.shape[-1]
+
+    @property
+    def work(self) -> float:
+        """About the seconds that one application of the operator takes."""
+        head, matrices = self.inner[0].shape[-1], self.inner[0][..., 0, 0].size
+        of_outer = len(self.outer) * len(self.rates.links.inner_groups) * self.side**3
+        return 1e-9 * (len(self.order) * (3e4 + 6 * matrices * head**2) + of_outer / 4)
 
     def magnitudes(self) -> Period:
         """Return the period with the absolute value of every entry, by which rounding is bounded."""
@@ -127,12 +140,54 @@ class Period:
         """Sum second moments over the courses of each outer group."""
         return _mix_first(self.rates.link.groups.members[self.rates.courses[0]].T, moments)
 
-    def forwards(self, moments: Floats) -> Floats:
-        """Take second moments, for each course and inner group, over all inner steps."""
-        groups = self.rates.links.inner_groups
-        for kind in self.order:
-            moments = mix(groups.members.T, _moved(mix(groups.chances.T, moments), self.inner[kind]))
-        return moments
+    def over_inner_steps(self, stack: Floats, *, forward: bool) -> Floats:
+        """Take second moments forwards, or costs to go backwards, for each course and inner group.
+
+        Only the head needs each step. The rest stays as it is, so its products with the head follow the mean motion.
+        """
+        groups, side, (start, end, motion) = self.rates.links.inner_groups, self.inner[0].shape[-1], self._mean_motion
+        heads = stack[..., :side, :side]
+        for kind in self.order if forward else reversed(self.order):
+            heads = (
+                mix(groups.members.T, _moved(mix(groups.chances.T, heads), self.inner[kind]))
+                if forward
+                else self.inner_back(kind, heads)
+            )
+        source, target, motion = (start, end, motion) if forward else (end, start, motion.mT)
+        moved = mix(self._inner_chain.T if forward else self._inner_chain, stack)
+        products = motion @ stack[..., :side, side:].take(source, axis=-3)
+        products = mix(np.equal.outer(np.arange(len(groups)), target).astype(float), products)
+        moved[..., :side, :side], moved[..., :side, side:], moved[..., side:, :side] = heads, products, products.mT
+        return moved
+
+    @cached_property
+    def _mean_motion(self) -> MeanStep:
+        start, end, motion = self._whole_motion
+        return MeanStep(start, end, motion[..., :-1, :-1].copy())
+
+    @cached_property
+    def _whole_motion(self) -> MeanStep:
+        skipped = self.rates.ratio - len(self.order)
+        return deque(self.rates.mean_steps(skipped), maxlen=1)[0] if skipped else self.rates.mean_motion
+
+    @cached_property
+    def _inner_chain(self) -> Floats:
+        """The chances of the inner group at the period's end, by that at its start."""
+        (start, end, motion), chain = self._whole_motion, np.zeros((len(self.rates.links.inner_groups),) * 2)
+        chain[start, end] = motion[0, :, -1, -1]
+        return chain
+
+    @cached_property
+    def mean(self) -> tuple[Floats, tuple[Floats, Floats]]:
+        """The mean motion of the scaled vector from each pair of groups, and the chains of the outer and inner ones."""
+        rates, (start, _, motion), outer = self.rates, self._mean_motion, self.rates.link.groups
+        side, count, groups = motion.shape[-1], rates.setpoints, np.arange(len(self._inner_chain))
+        steps = np.repeat(self.outer[:, None], len(groups), axis=1)
+        motion = mix(np.equal.outer(groups, start).astype(float), motion)
+        steps[..., :side, :] = motion[rates.courses[1]] @ steps[..., :side, :]
+        scale = self.scale[count:]
+        steps = self.trimmed(_mix_first(outer.chances, steps)) * scale[:, None] / scale
+        return steps, (outer.chances @ outer.members, self._inner_chain)
 
     def operator(self, *, forward: bool = False) -> PeriodOperator:
         """Return the map of the costs to go, or of the second moments."""
@@ -159,10 +214,33 @@ class PeriodOperator(MomentOperator):
     def __call__(self, stack: Floats) -> Floats:
         period, stack = self.period, self.period.padded(stack * self.scales)
         if self.is_forward:
-            stack = period.into_groups(period.forwards(period.outer_on(stack)))
+            stack = period.into_groups(period.over_inner_steps(period.outer_on(stack), forward=True))
         else:
-            stack = deque(period.backwards(stack), maxlen=1)[0]
+            stack = period.outer_back(period.over_inner_steps(period.by_course(stack), forward=False))
         return period.trimmed(stack) / self.scales
+
+    @property
+    def mean_radius(self) -> float:
+        """A quick guess at the radius, or 0 if there is none."""
+        return self._guide.mean_radius if self.unknowns in _GUIDED else 0.0
+
+    def radius(self) -> float:
+        """Return the spectral radius."""
+        with one_blas_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            if self.unknowns in _GUIDED and (guided := self._guide.radius()):
+                return guided
+        return operator_radius(self)
+
+    def solve(self, source: Floats, tolerance: float = 1e-11) -> Floats:
+        """Return what `lyapunov.solve` does."""
+        with one_blas_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            if self.unknowns in _GUIDED and (guided := self._guide.solve(source, tolerance)) is not None:
+                return guided
+        return lyapunov.solve(self, source, tolerance)
+
+    @cached_property
+    def _guide(self) -> MeanGuide:
+        return MeanGuide(self, *self.period.mean, self.is_forward)
 
     @property
     def cycle(self) -> None:

@@ -1,19 +1,14 @@
-"""How a cascade responds: the exact mean, the peak growth, and runs event by event with and without limits."""
+"""How a cascade responds: the exact mean, and runs event by event with and without limits."""
 
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
-from codesign.analysis.cascade.system import CascadeSystem, LiftedSystem
-from codesign.analysis.responses.growth import peak_growth
 from codesign.analysis.responses.limited import LimitedLoop, Started
-from codesign.analysis.responses.means import Powers
 from codesign.analysis.responses.metrics import ticks_for_poles
 from codesign.analysis.responses.replay import Replay, Shaken, fate_of_runs, starts_along
 from codesign.analysis.responses.steps import StepResponse
@@ -32,10 +27,8 @@ from codesign.loop.pid_law import LimitedLaw
 from codesign.loop.runner import Passage
 from codesign.loop.sampled_plant import TICKS_PER_PERIOD
 from network_models.recording import Recording
-from plant_models.sampling import rest_point
 
 _FEW_TICKS, _MOST_TICKS = 16, 128
-_DIED_OUT, _MOST_GROWTH_WORK, _MOST_GROWTH_VALUES = 1e-4, 4e9, 2**23
 
 
 class CascadeResponse(StepResponse):
@@ -153,50 +146,3 @@ def cascade_replay(
     outputs = np.arange(runs) % schedule.plant.outputs
     passages = run_cascade(schedule, law)
     return fate_of_runs(passages, outputs, 1, gap, _memory(schedule) // 2, time_constant, ratio, present[0][1])
-
-
-def cascade_peak_growth(system: CascadeSystem | LiftedSystem) -> float:
-    """Return the `peak_growth` of the outer outputs, at the outer sampling instants. NaN is undecided."""
-    if isinstance(system, LiftedSystem):
-        return peak_growth(system.loop)
-    period, value, growths = system.period, system.value, [1.0]
-    sampled, count = period.rates.sampled, period.rates.setpoints
-    for output in range(period.rates.outer.plant.outputs):
-        displaced = rest_point(period.rates.seen_from_outside, output)[0]
-        if size := sampled.plant.C[output] @ displaced:
-            start = np.pad(displaced / size, (count, period.side - count - len(displaced)))
-            readout = np.pad(sampled.readout[output], (0, value.side - sampled.states))
-            first = np.tile(np.outer(readout, readout) / value.scales, (value.groups, 1, 1))
-            growths.append(math.sqrt(_peak(system, period.outer @ start, first)))
-    return float(np.max(growths))
-
-
-def _peak(system: CascadeSystem, moved: Floats, first: Floats) -> float:
-    """Follow a cost on the output backwards, which gives its mean square from every starting state at once."""
-    period, value = system.period, system.value
-
-    def by_state(stack: Floats) -> Floats:
-        after_first = deque(islice(period.backwards(period.padded(stack * value.scales)), len(period.order)), maxlen=1)
-        costs = period.before_inner(period.order[0], after_first[0]).take(period.rates.courses[1], axis=-4)
-        return np.einsum("oa,...oiab,ob->...oi", moved, costs, moved).reshape(*stack.shape[:-3], -1)
-
-    def ever_longer() -> Iterator[Floats]:
-        if value.suits_dense(value.unknowns):
-            readouts = by_state(value.unpack(np.eye(value.unknowns))).T
-            run = Powers(value.dense(), value.pack(first), readouts)
-            yield from (run.up_to(4**power) for power in range(3, 12) if 4**power * len(readouts) < _MOST_GROWTH_VALUES)
-            return
-        stack = first
-        squares: list[Floats] = []
-        while len(squares) * len(period.order) * (3e5 + period.inner[0].size * period.side * 8) < _MOST_GROWTH_WORK:
-            for _ in range(16):
-                squares.append(by_state(stack))
-                stack = value(stack)
-            yield np.array(squares)
-
-    for squares in ever_longer():
-        peak = max(1.0, squares.max())
-        last_large = np.flatnonzero(~(squares.max(axis=1) <= _DIED_OUT * min(peak, 10))).max(initial=0)
-        if len(squares) > 1.25 * last_large + 2 * value.side + 8:
-            return peak
-    return math.nan

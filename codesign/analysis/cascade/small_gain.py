@@ -1,201 +1,284 @@
-"""A proof that a cascade is stable for every sequence of latencies within limits, on two links that lose nothing.
+"""The verdict on a cascade for every timing within the limits of its two links, by the small-gain theorem.
 
-Against the cascade at the middle of the limits, each change of a command or a set-point comes early or late. The energy
-of those errors is bounded by that of the changes. If the cascade returns less than that, it is stable.
+The usual cascade takes the mean of the two extremes, wherever the timing is in doubt. A command or a set-point that may
+or may not have arrived is then off by half its change. A sample that moves is off by half of what the output does
+meanwhile, and one that is held by the changes since it was taken.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
 
-from codesign.analysis.stability.certificate import least_eigenvalue_sign
-from codesign.analysis.stability.moments import balancing_scale
+from codesign.analysis.cascade.dissipation import ErrorLoop
+from codesign.analysis.cascade.uncertain_link import UncertainLink
+from codesign.analysis.guarantee.small_gain import obstacle, overlap_energy
 from codesign.common.arrays import Floats
-from codesign.loop.cascade.inner import Stage, in_series
-from plant_models.sampling import held_motion, noise_spread
+from codesign.loop.cascade.inner import in_series
+from codesign.loop.cascade.links import steps_until
+from codesign.loop.sampled_plant import TICKS_PER_PERIOD
+from plant_models import Plant
+from plant_models.sampling import held_cost, held_motion, noise_spread
 
-_MOST_SIDE, _FREQUENCIES, _SCALINGS, _SHARE_OF_ROOM = 600, 48, 4.0 ** np.arange(-1, 1.01, 0.5), 0.2
-_EPSILON = float(np.finfo(float).eps)
+_MOST_STATES, _MOST_ERRORS = 300, 1200
+
+
+@dataclass(frozen=True)
+class _Window:
+    """The ticks after each run of a law between which something happens. The law runs every `spacing` ticks."""
+
+    first: int
+    last: int
+    spacing: int
+
+    @property
+    def width(self) -> int:
+        return self.last - self.first
+
+    def ages(self, tick: int) -> list[int]:
+        """Return how many runs ago the newest window to have opened by a tick was, and the newest to have closed."""
+        return [tick // self.spacing - (tick - end) // self.spacing for end in (self.first, self.last)]
+
+    def is_open(self, tick: int) -> bool:
+        return len(set(self.ages(tick))) > 1
 
 
 @dataclass(frozen=True, eq=False)
-class BoundedCascade:
-    """Two loops, with the least and greatest inner `steps` until a set-point is used, and `latency` of a command."""
+class _Stage:
+    """One loop, with the windows of its sample and of its command's arrival, and its rows of the plant's outputs."""
 
-    outer: Stage
-    inner: Stage
-    steps: tuple[int, int]
-    latency: tuple[float, float]
+    link: UncertainLink
+    sample: _Window
+    arrival: _Window
+    outputs: Floats
 
-    def is_proven(self) -> bool:
-        """Whether the small-gain test holds, by a matrix that is checked with a bound on rounding."""
-        if self.inner.plant.D.any() or self._states + self._errors > _MOST_SIDE:
-            return False
-        try:
-            with np.errstate(all="ignore"):
-                return _has_small_gain(self._over_a_period(), self._states, self._setpoint_errors)
-        except (np.linalg.LinAlgError, ValueError):
-            return False
+    def is_in_doubt(self, tick: int) -> bool:
+        """Return whether it is open which command acts at a tick."""
+        return self.arrival.is_open(tick) or self.link.overdue > 0
+
+    @property
+    def most_sample_errors(self) -> int:
+        return len(self.outputs) * (2 * (self.sample.width > 0) + (self.link.held > 0))
+
+    @property
+    def sizes(self) -> list[int]:
+        """The lengths of the fields of `_Memory`."""
+        readings, commands = -self.sample.last // self.sample.spacing + 1, -(-self.arrival.last // self.arrival.spacing)
+        samples = (len(self.outputs) * count for count in (readings, self.sample.width > 0, self.link.held > 0))
+        return [self.link.problem.law.full_size, max(1, commands), *samples]
+
+
+@dataclass
+class _Memory:
+    """A loop's part of the state, each as rows that map ``[state; errors]`` to it. Queues have the newest first."""
+
+    law: Floats
+    commands: Floats
+    readings: Floats
+    at_opening: Floats
+    last_sample: Floats
+
+
+def verdict_within_limits(outer: UncertainLink, inner: UncertainLink) -> bool | None:
+    """Return whether a cascade is stable for every timing that its links allow, or unstable for every one.
+
+    None says that neither is shown.
+    """
+    if obstacle(inner.problem) or obstacle(replace(outer.problem, plant=inner.problem.plant)):
+        return None
+    period = _OuterPeriod(outer, inner)
+    verdict = period.error_loop().verdict() if period.can_be_written else None
+    # Errors that are bounded only in the mean prove no growth.
+    return None if verdict is False and (outer.chains or inner.chains) else verdict
+
+
+@dataclass(eq=False)
+class _OuterPeriod:
+    """Runs the usual cascade through one outer period, on rows in place of numbers, and notes each error's cause.
+
+    The inner law runs when its latest sample is in, and the outer one when its soonest set-point is used.
+    """
+
+    outer: UncertainLink
+    inner: UncertainLink
+    _causes: dict[str, list[Floats]] = field(default_factory=lambda: defaultdict(list))
+    _errors: list[str] = field(default_factory=list)
+
+    @cached_property
+    def _plant(self) -> Plant:
+        return in_series(self.inner.problem.plant, self.outer.problem.plant)
+
+    @property
+    def _step(self) -> float:
+        return self.inner.problem.period
 
     @property
     def _ratio(self) -> int:
-        return round(self.outer.period / self.inner.period)
+        return round(self.outer.problem.period / self._step)
 
-    @property
-    def _due(self) -> float:
-        """The inner periods after which a command acts, at the middle of the limits."""
-        return (sum(self.latency) / 2 + self.inner.plant.dead_time) / self.inner.period
-
-    @property
-    def _reach(self) -> float:
-        """By how many inner periods a command can be early or late."""
-        # The test needs some error to work on.
-        return max((self.latency[1] - self.latency[0]) / 2 / self.inner.period, 1e-9 * (not self._setpoint_errors))
+    def _seconds(self, ticks: int) -> float:
+        return ticks * self._step / TICKS_PER_PERIOD
 
     @cached_property
-    def _sizes(self) -> dict[str, int]:
-        """The parts of the state. Commands, set-points and readings are kept newest first."""
+    def _stages(self) -> dict[str, _Stage]:
+        outer, inner, step, ratio = self.outer, self.inner, self._step, self._ratio
+        (outer_sample, outer_arrival), (sample, arrival) = outer.instants, inner.instants
+        soonest, latest = steps_until(outer_arrival, step).tolist()
+        outer_sample = outer_sample - outer.problem.plant.dead_time - soonest * step - sample[1]
+        outer_arrival = np.array([0, latest - soonest + ratio * outer.late_periods]) * step
+        arrival = arrival + inner.problem.plant.dead_time - sample[1] + [0, inner.late_periods * step]
+
+        def window(seconds: Floats, steps: int) -> _Window:
+            first, last = (round(each / step * TICKS_PER_PERIOD) for each in seconds)
+            return _Window(first, last, steps * TICKS_PER_PERIOD)
+
+        of_outer, of_inner = np.vsplit(self._plant.C, [outer.problem.plant.outputs])
         return {
-            "plant": self.inner.plant.order + self.outer.plant.order,
-            "outer": self.outer.law.full_size,
-            "inner": self.inner.law.full_size,
-            "commands": math.floor(self._due) + 1,
-            "setpoints": sum(self.steps) // 2 // self._ratio + 1,
-            "readings": (self._reading[0] + 1) * self.outer.plant.outputs,
+            "outer": _Stage(outer, window(outer_sample, ratio), window(outer_arrival, ratio), of_outer),
+            "inner": _Stage(inner, window(sample - sample[1], 1), window(arrival, 1), of_inner),
         }
 
-    @property
-    def _states(self) -> int:
-        return sum(self._sizes.values())
-
-    @property
-    def _reading(self) -> tuple[int, float]:
-        """The outer output is read a dead time before its sample: so many outer periods back, then inner ones on."""
-        back, on = divmod(-round(self.outer.plant.dead_time / self.inner.period, 9), self._ratio)
-        return -int(back), on
+    @cached_property
+    def _pieces(self) -> list[tuple[int, int]]:
+        """The ticks between which no window opens or closes."""
+        end = self._ratio * TICKS_PER_PERIOD
+        windows = [self._stages["inner"].arrival, *(stage.sample for stage in self._stages.values())]
+        cuts = (range(tick % it.spacing, end, it.spacing) for it in windows for tick in (it.first, it.last))
+        return list(pairwise(sorted({end}.union(*cuts))))
 
     @cached_property
-    def _pieces(self) -> list[list[tuple[float, float, bool]]]:
-        """Cut each inner period wherever something happens, and mark where a command can be misplaced."""
-        due, reach, read = self._due, self._reach, self._reading[1]
-        cuts = {0.0, 1.0, due % 1, (due - reach) % 1, (due + reach) % 1}
-        return [
-            [
-                (start, end, abs(((start + end) / 2 - due + 0.5) % 1 - 0.5) < reach)
-                for start, end in pairwise(sorted(cuts | ({read - step} if step <= read < step + 1 else set())))
-            ]
-            for step in range(self._ratio)
+    def _states(self) -> int:
+        return self._plant.order + sum(sum(stage.sizes) for stage in self._stages.values())
+
+    @cached_property
+    def _most_errors(self) -> int:
+        outer, inner = self._stages.values()
+        of_commands = self._plant.order * sum(inner.is_in_doubt(start) for start, _ in self._pieces)
+        of_setpoints = sum(outer.is_in_doubt(step * TICKS_PER_PERIOD) for step in range(self._ratio))
+        return of_commands + of_setpoints + outer.most_sample_errors + self._ratio * inner.most_sample_errors + 1
+
+    @property
+    def can_be_written(self) -> bool:
+        """Whether every sample comes before its law, and that before its command, and the matrices are small."""
+        is_in_order = all(
+            it.sample.last <= 0 <= it.arrival.first and it.sample.width < it.sample.spacing
+            for it in self._stages.values()
+        )
+        return is_in_order and self._states <= _MOST_STATES and self._most_errors <= _MOST_ERRORS
+
+    def error_loop(self) -> ErrorLoop:
+        """Return the map over the period."""
+        rows = np.eye(self._states, self._states + self._most_errors)
+        sizes = self._plant.order, *(size for stage in self._stages.values() for size in stage.sizes)
+        x, *parts = np.vsplit(rows, np.cumsum(sizes)[:-1])
+        self._memories = {"outer": _Memory(*parts[:5]), "inner": _Memory(*parts[5:])}
+        self._run_law("outer", 0 * rows[:1])
+        for start, end in self._pieces:
+            if start % TICKS_PER_PERIOD == 0:
+                self._run_law("inner", self._setpoint(start))
+            x = self._move(x, start, end)
+            self._read(x, end)
+        kept = [
+            part[:size]
+            for name, stage in self._stages.items()
+            for part, size in zip(vars(self._memories[name]).values(), stage.sizes, strict=True)
         ]
+        if not self._errors:
+            # The test needs some error to work on.
+            x = x + 1e-9 * self._error("none", 1)
+            self._causes["none"].append(1e-9 * rows[:1])
+        blocks = list(dict.fromkeys(self._errors))
+        causes = [np.vstack(self._causes[block]) for block in blocks]
+        step = np.vstack([x, *kept, *causes])[:, : self._states + len(self._errors)]
+        of_causes = np.repeat(np.arange(len(blocks)), [len(each) for each in causes])
+        return ErrorLoop(step, np.array([blocks.index(each) for each in self._errors]), of_causes)
 
-    @property
-    def _setpoint_errors(self) -> int:
-        return min(self._ratio, self.steps[1] - self.steps[0])
+    def _error(self, block: str, count: int) -> Floats:
+        """Return the rows of some new errors."""
+        rows = np.eye(count, self._states + self._most_errors, self._states + len(self._errors))
+        self._errors += [block] * count
+        return rows
 
-    @property
-    def _errors(self) -> int:
-        return self._setpoint_errors + self._sizes["plant"] * sum(it[2] for each in self._pieces for it in each)
+    def _run_law(self, name: str, setpoint: Floats) -> None:
+        stage, memory = self._stages[name], self._memories[name]
+        count, window = len(stage.outputs), stage.arrival
+        sample = memory.readings[-stage.sample.last // stage.sample.spacing * count :][:count]
+        if stage.sample.width:
+            sample = sample + self._error(f"{name} sample", count)
+        if self._sways[name]:
+            sample = sample + self._error(f"{name} sample by commands", count)
+        if stage.link.held:
+            self._causes[f"{name} held"].append(stage.link.held * (sample - memory.last_sample))
+            memory.last_sample, sample = sample, sample + self._error(f"{name} held", count)
+        result = stage.link.problem.law.written_out().matrix @ np.vstack([memory.law, sample, setpoint])
+        memory.law, command = result[:-1], result[-1:]
 
-    def _over_a_period(self) -> Floats:
-        """Return the map from ``[state; errors]`` to ``[next state; changes]``, with the set-point's first in each.
+        # The errors of set-points add up over inner steps, and those of commands over seconds.
+        spacing = self._step if name == "inner" else self._ratio
+        gain = math.sqrt(overlap_energy(window.width / window.spacing)) / 2 + stage.link.overdue
+        cause = math.sqrt(spacing) * gain * (command - memory.commands[:1])
+        self._causes[f"{name} command"].append(cause)
+        for sampled, sway in self._sways.items() if name == "inner" else ():
+            self._causes[f"{sampled} sample by commands"].append(sway * cause)
+        memory.commands = np.vstack([command, memory.commands])
 
-        The changes are scaled so that their energy bounds that of the errors.
-        """
-        plant, period, ratio = in_series(self.inner.plant, self.outer.plant), self.inner.period, self._ratio
-        outputs, (back, read), (least, most) = self.outer.plant.outputs, self._reading, self.steps
-        rows = np.eye(self._states + self._errors)
-        ends = np.cumsum([*self._sizes.values(), self._setpoint_errors])
-        x, outer, inner, commands, setpoints, readings, of_setpoint, of_command = np.split(rows, ends)
-        outer_law, inner_law = (stage.law.written_out().matrix for stage in (self.outer, self.inner))
+    def _usual_command(self, name: str, tick: int) -> Floats:
+        return self._memories[name].commands[self._stages[name].arrival.ages(tick)].mean(axis=0, keepdims=True)
 
-        readings = np.vstack([plant.C[:outputs] @ x, readings[:-outputs]]) if read == 0 else readings
-        sample = readings[(back - (read > 0)) * outputs :][:outputs]
-        outer, setpoint = np.split(outer_law @ np.vstack([outer, sample, 0 * rows[:1]]), [-1])
-        changes = [_energy(most - (usual := (least + most) // 2), ratio) * (setpoint - setpoints[:1])]
-        setpoints = np.vstack([setpoint, setpoints])
-        for step, pieces in enumerate(self._pieces):
-            used = setpoints[[-((step - usual) // ratio)]] + of_setpoint[(step - least) % ratio :][:1].sum(axis=0)
-            inner, command = np.split(inner_law @ np.vstack([inner, plant.C[outputs:] @ x, used]), [-1])
-            changes.append(_energy(self._reach, 1) * (command - commands[:1]))
-            commands = np.vstack([command, commands])
-            for start, end, is_misplaced in pieces:
-                if read > 0 and start == read - step:
-                    readings = np.vstack([plant.C[:outputs] @ x, readings[:-outputs]])
-                applied = commands[[math.floor(self._due) + (start < self._due % 1)]]
-                x = held_motion(plant, (end - start) * period)[: len(x)] @ np.vstack([x, applied])
-                if is_misplaced:
-                    errors, of_command = np.split(of_command, [len(x)])
-                    x = x + _root(noise_spread(plant, np.eye(1), (end - start) * period)[0] * period) @ errors
-            commands = commands[:-1]
-        return np.vstack([x, outer, inner, commands, setpoints[:-1], readings, *changes])
+    def _setpoint(self, tick: int) -> Floats:
+        usual = self._usual_command("outer", tick)
+        return usual + self._error("outer command", 1) if self._stages["outer"].is_in_doubt(tick) else usual
+
+    def _move(self, x: Floats, start: int, end: int) -> Floats:
+        plant, seconds = self._plant, self._seconds(end - start)
+        driven = np.vstack([x, self._usual_command("inner", start)])
+        for name, stage in self._stages.items():
+            if stage.sample.is_open(start):
+                rates = _rate_root(plant, stage.outputs.tobytes(), seconds) @ np.hstack([plant.A, plant.B]) @ driven
+                self._causes[f"{name} sample"].append(math.sqrt(self._seconds(stage.sample.width)) / 2 * rates)
+        motion, spread_root = _motion(plant, seconds)
+        is_in_doubt = self._stages["inner"].is_in_doubt(start)
+        return motion @ driven + (spread_root @ self._error("inner command", len(x)) if is_in_doubt else 0)
+
+    def _read(self, x: Floats, tick: int) -> None:
+        for name, stage in self._stages.items():
+            memory, window, now = self._memories[name], stage.sample, stage.outputs @ x
+            if window.width and (tick - window.first) % window.spacing == 0:
+                memory.at_opening = now
+            if (tick - window.last) % window.spacing == 0:
+                memory.readings = np.vstack([(memory.at_opening + now) / 2 if window.width else now, memory.readings])
+
+    @cached_property
+    def _sways(self) -> dict[str, float]:
+        """Bound each moving sample's error by the energy of the commands' errors within its window."""
+        plant, inner, sways = self._plant, self._stages["inner"], dict.fromkeys(self._stages, 0.0)
+        for name, stage in self._stages.items():
+            if any(stage.sample.is_open(start) and inner.is_in_doubt(start) for start, _ in self._pieces):
+                width, at_once = self._seconds(stage.sample.width), np.linalg.norm(stage.outputs @ plant.B)
+                later = np.linalg.norm(_rate_root(plant, stage.outputs.tobytes(), width) @ plant.A @ plant.B)
+                sways[name] = float(math.sqrt(width) * at_once + width * later) / 2
+        return sways
 
 
-def _energy(reach: float, spacing: int) -> float:
-    """Bound the root of the energy of a unit change that is up to `reach` off, where changes come `spacing` apart."""
-    return math.sqrt(math.ceil(reach / spacing) * reach)
+@lru_cache(maxsize=64)
+def _motion(plant: Plant, seconds: float) -> tuple[Floats, Floats]:
+    """Return the map of ``[x; u]`` over some time, and a matrix that covers what an input of unit energy adds."""
+    return held_motion(plant, seconds)[: plant.order], _root(noise_spread(plant, np.eye(1), seconds)[0])
+
+
+@lru_cache(maxsize=64)
+def _rate_root(plant: Plant, outputs: bytes, seconds: float) -> Floats:
+    """Map the state's rate to a vector that has at least the energy of some outputs' rate in the time that follows."""
+    rows = np.pad(np.frombuffer(outputs).reshape(-1, plant.order), ((0, 0), (0, 1)))
+    return _root(held_cost(plant, rows.T @ rows, seconds)[:-1, :-1]).T
 
 
 def _root(spread: Floats) -> Floats:
     """Return a factor of a matrix that is no less than this semidefinite one."""
     sizes = np.sqrt(spread.diagonal().clip(min=1e-300))
     return sizes[:, None] * np.linalg.cholesky(spread / np.outer(sizes, sizes) + 1e-9 * np.eye(len(spread)))
-
-
-def _has_small_gain(step: Floats, states: int, first_errors: int) -> bool:
-    """Whether a scaling of the first errors against the first change makes the gain less than 1."""
-    from scipy.linalg import solve_discrete_are
-
-    scale = balancing_scale(step[None, :states, :states])
-    step = step * np.append(scale, np.ones(step.shape[1] - states))
-    step[:states] /= scale[:, None]
-    poles = np.linalg.eigvals(step[:states, :states])
-    if (radius := abs(poles).max()) >= 1:
-        return False
-
-    # The frequency response only chooses the scaling and the room to ask for.
-    angles = np.append(
-        np.geomspace((1 - radius) / 4, np.pi, _FREQUENCIES), np.angle(poles[poles.imag > 0][:_FREQUENCIES])
-    )
-    moved = np.linalg.solve(
-        np.exp(1j * angles)[:, None, None] * np.eye(states) - step[:states, :states], step[None, :states, states:]
-    )
-    gains = step[states:, :states] @ moved + step[states:, states:]
-
-    def scaled(matrix: np.ndarray, factor: float, after: int = 0) -> np.ndarray:
-        matrix = matrix.copy()
-        matrix[..., after, :] *= factor
-        matrix[..., after : after + first_errors] /= factor
-        return matrix
-
-    # Where only the commands err, the set-point's change is weighted by zero, and the other way round.
-    has_both = 0 < first_errors < gains.shape[2]
-    even = math.sqrt(_peak(gains[:, 1:, :first_errors]) / _peak(gains[:, :1, first_errors:])) if has_both else 1
-    peak, factor = min((_peak(scaled(gains, it)), it) for it in even * _SCALINGS)
-    if (room := _SHARE_OF_ROOM * (1 - peak**2)) <= 0:
-        return False
-    step = scaled(step, factor, states)
-    moved[..., :first_errors] /= factor
-
-    (a, b), (c, d) = (np.hsplit(part, [states]) for part in np.vsplit(step, [states]))
-    weights = c.T @ c + room / _peak(moved) ** 2 * np.eye(states), d.T @ d - (1 - room) * np.eye(d.shape[1])
-    storage = solve_discrete_are(a, b, *weights, s=c.T @ d)
-    return _dissipates(step, (storage + storage.T) / 2)
-
-
-def _peak(responses: np.ndarray) -> float:
-    return float(np.linalg.norm(responses, 2, axis=(1, 2)).max())
-
-
-def _dissipates(step: Floats, storage: Floats) -> bool:
-    """Check that the storage is definite, and grows by less than the errors' energy less that of the changes."""
-    from scipy.linalg import block_diag
-
-    after, before = (block_diag(storage, np.eye(side - len(storage))) for side in step.shape)
-    fall = before - step.T @ after @ step
-    error = 4 * len(step) * _EPSILON * (abs(before) + abs(step.T) @ abs(after) @ abs(step))
-    pairs = (storage, 0 * storage), ((fall + fall.T) / 2, error)
-    return all(least_eigenvalue_sign(it, doubt, abs(it.diagonal())) > 0 for it, doubt in pairs)

@@ -11,9 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from codesign.analysis.cascade.operator import Period, PeriodOperator, into_courses
-from codesign.analysis.stability import Certificate, as_system, lmi, lyapunov
+from codesign.analysis.stability import Certificate, as_system, lmi
 from codesign.analysis.stability.certificate import least_eigenvalue_sign
-from codesign.analysis.stability.radius import operator_radius
 from codesign.common.arrays import Floats
 from codesign.common.errors import ConvergenceError, SizeLimitError
 from codesign.loop.cascade.lifted import LiftedPlant, mean_loop
@@ -96,9 +95,9 @@ class CascadeSystem:
         period, forward, head = self.period, self.period.operator(forward=True), gathered.shape[-1]
         spread = (period.from_noise * sample_noise) @ period.from_noise.mT
         from_sample = into_courses(period.rates, period.rates.shares[..., None, None] * spread[:, None])
-        injected = period.forwards(from_sample) if sample_noise.any() else np.zeros_like(from_sample)
+        injected = period.over_inner_steps(from_sample, forward=True)
         injected[..., :head, :head] += gathered
-        moments = lyapunov.solve(forward, period.trimmed(period.into_groups(injected)) / forward.scales)
+        moments = forward.solve(period.trimmed(period.into_groups(injected)) / forward.scales)
         return (period.outer_on(period.padded(moments * forward.scales)) + from_sample)[..., :head, :head]
 
     @cached_property
@@ -108,13 +107,17 @@ class CascadeSystem:
 
     @cached_property
     def _radius(self) -> float:
-        return math.inf if self._overflows else operator_radius(self.value)
+        return math.inf if self._overflows else self.value.radius()
 
     @cached_property
     def _verdict(self) -> tuple[bool | None, Floats, Floats]:
         """The verdict, with the costs to go at the period's ends and the source that show it."""
         with suppress(ConvergenceError):
-            for ends, source in () if self._overflows else self._solutions():
+            # The equations of a loop that runs away are slow to solve, and its radius is quickly found.
+            if self._overflows or (self.value.mean_radius > _CLEARLY_UNSTABLE and self._radius > _CLEARLY_UNSTABLE):
+                return False, np.empty(0), np.empty(0)
+        with suppress(ConvergenceError):
+            for ends, source in self._solutions():
                 if (verdict := self._judge(ends, source)) is not None:
                     return verdict, ends, source
         with suppress(ConvergenceError):
@@ -131,7 +134,7 @@ class CascadeSystem:
             start = period.padded(0 * value.identity()) + on_setpoints
             gathered = period.trimmed(deque(period.backwards(start, source), maxlen=1)[0]) / value.scales
             least = (weights / period.scale**2).min()
-            solution = lyapunov.solve(value, gathered, 0.1 * least / float(np.linalg.norm(gathered)))
+            solution = value.solve(gathered, 0.1 * least / float(np.linalg.norm(gathered)))
             if not abs(solution).max() < 1e100:
                 return
             yield (ends := period.padded(solution * value.scales) + on_setpoints), source

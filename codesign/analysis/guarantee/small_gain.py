@@ -73,17 +73,37 @@ def shortfall(certificate: SmallGainCertificate) -> str:
     return "could not bound the loop's response"
 
 
+def holds_sample(problem: Problem) -> bool:
+    """Return whether the controller can meet an old sample in the place of a lost one."""
+    return any(sample_lost for sample_lost, _ in problem.outcomes) and problem.policy.on_lost_sample == "hold"
+
+
+def late_periods(problem: Problem) -> int:
+    """Return the periods by which losses can delay a command. A lost one acts as if the next to arrive overtook it."""
+    sample_lost, command_lost = np.any(problem.outcomes, axis=0)
+    return problem.limits.consecutive_losses * bool(command_lost or (sample_lost and not holds_sample(problem)))
+
+
+def overlap_energy(length: float) -> float:
+    """Bound the energy of pulses that come once in a period and last up to `length` periods, per squared height.
+
+    For the share `part` of each period up to ``whole + 1`` of them overlap, and for the rest up to `whole`. Cauchy and
+    Schwarz's inequality does the rest.
+    """
+    whole, part = divmod(length, 1)
+    return part * (whole + 1) ** 2 + (1 - part) * whole**2
+
+
 def _gains(problem: Problem) -> Floats | None:
     """Bound the gains in energy round the loop: of the changes of each command and output, then of the rates."""
     plant, period, losses = problem.plant, problem.period, problem.limits.consecutive_losses
-    sample_lost, command_lost = np.any(problem.outcomes, axis=0)
-    holds_sample = sample_lost and problem.policy.on_lost_sample == "hold"
-    # Times count from the earliest sample. A lost command acts like one that is overtaken by the next to arrive.
+    holds = holds_sample(problem)
+    # Times count from the earliest sample.
     scans = problem.limits.scans
     window = scans.sample[1] - scans.sample[0] if scans else 0.0
     least, greatest = scans.latency if scans else problem.limits.latency
     least += window
-    greatest += losses * period * (command_lost or (sample_lost and not holds_sample))
+    greatest += late_periods(problem) * period
     middle, reach = (least + greatest) / 2, (greatest - least) / 2 + 1e-10 * period
     phase, order, inputs = (middle + plant.dead_time) % period, plant.order, plant.inputs
 
@@ -110,11 +130,11 @@ def _gains(problem: Problem) -> Floats | None:
         return None
 
     from_state, from_sample = np.split(peaks, [directions.shape[1]], axis=1)
-    held_error = math.sqrt(losses * (losses + 1) / 2) * holds_sample
+    held_error = math.sqrt(losses * (losses + 1) / 2) * holds
     gains = np.hstack([(from_state @ choices).min(axis=0), from_sample * held_error, np.zeros((len(seen), rates))])
     if window:
         # A sample that is held repeats its error.
-        gains += from_sample @ _sample_error(plant, period, phase, reach, window) * math.sqrt(1 + losses * holds_sample)
+        gains += from_sample @ _sample_error(plant, period, phase, reach, window) * math.sqrt(1 + losses * holds)
     return gains
 
 
@@ -125,10 +145,7 @@ def _input_errors(plant: Plant, period: float, phase: float, reach: float) -> tu
     direction, but for a smaller rest in any.
     """
     order, inputs = plant.order, plant.inputs
-    # For the share `part` of each period up to `whole + 1` jumps are misplaced at once, and for the rest up to `whole`.
-    # Cauchy and Schwarz's inequality does the rest.
-    whole, part = divmod(reach / period, 1)
-    energy = period * math.sqrt(part * (whole + 1) ** 2 + (1 - part) * whole**2)
+    energy = period * math.sqrt(overlap_energy(reach / period))
     mean, rest = _input_directions(plant, period)
     directions, spread = np.hstack([mean, np.eye(order)]), np.vstack([np.eye(inputs), rest]) * energy
     if 2 * reach >= period:

@@ -6,7 +6,6 @@ response. It is the cascade itself only if chance plays no part in the inner lin
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -131,7 +130,7 @@ def outer_step(rates: TwoRates) -> Loop:
 
 def mean_loop(rates: TwoRates) -> Loop:
     """Return the outer loop round the mean of the inner one."""
-    start, end, motion = deque(rates.mean_steps(), maxlen=1)[0]
+    start, end, motion = rates.mean_motion
     link, chances = rates.link.channel, motion[0, :, -1, -1]
     state, pair = np.nonzero(rates.together[:, start] & (chances > 1e-200))
     if rates.links.inner_groups.has_chance and len(start) == len(rates.links.inner_groups):

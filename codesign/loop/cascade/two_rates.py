@@ -6,6 +6,7 @@ moved to the outer sample, where it costs one state for each *outer* period. So 
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -199,15 +200,15 @@ class TwoRates:
             steps.append(step)
         return steps, which.tolist()
 
-    def mean_steps(self) -> Iterator[MeanStep]:
-        """Yield each phase of the mean motion, and then its end, where `state` is the inner group.
+    def mean_steps(self, first: int = 0) -> Iterator[MeanStep]:
+        """Yield each phase of the mean motion from the `first` on, and then its end, where `state` is the inner group.
 
         Only the pairs that can occur are followed, so a long pattern costs no more than its length.
         """
         groups, (steps, which) = self.links.inner_groups, self.steps
         start = group = np.arange(len(groups))
         motion = np.tile(np.eye(steps[0].shape[-1]), (len(steps[0]), len(groups), 1, 1))
-        for kind in which:
+        for kind in which[first:]:
             pair, state = np.nonzero(groups.chances[group])
             check_size(len(motion) * len(pair), motion.shape[-1])
             before = motion[:, pair] * groups.chances[group[pair], state][:, None, None]
@@ -221,6 +222,11 @@ class TwoRates:
                     motion = np.add.reduceat(motion[:, order], firsts, axis=1)
                     start, group = np.divmod(keys, len(groups))
         yield MeanStep(start, group, motion)
+
+    @cached_property
+    def mean_motion(self) -> MeanStep:
+        """The last of the `mean_steps`."""
+        return deque(self.mean_steps(), maxlen=1)[0]
 
     @cached_property
     def shares(self) -> Floats:

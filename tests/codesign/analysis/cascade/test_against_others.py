@@ -12,6 +12,7 @@ from codesign.loop.cascade.runner import CascadeLaw, run_cascade
 from codesign.loop.closed_loop import LOAD, SETPOINT
 from codesign.loop.runner import trajectories
 from network_models import Channel
+from plant_models.sampling import rest_point
 
 KINDS = ("periodic", "independent", "correlated")
 COST = {
@@ -122,6 +123,31 @@ def test_at_one_rate_on_an_ideal_outer_link_it_is_a_single_loop(seed):
     for name, within in {"cost": 1e-9, "input_rms": 1e-9, "decay_rate": 1e-8, "iae": 1e-4, "load_iae": 1e-4}.items():
         assert one.metric(name) == pytest.approx(other.metric(name), rel=within), name
     assert one.metric("settling_time") == pytest.approx(other.metric("settling_time"), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [0, 14, 26])
+def test_peak_growth_is_that_of_the_second_moments_from_each_state(seed):
+    study = drawn(seed).with_values({"plant.den": [0.2, -0.66], "controller.kp": 1.5, "controller.ki": 1.0})
+    evaluation = Evaluation(study._spec)
+    (system,) = evaluation.systems()
+    period, rates, (modes, transitions) = system.period, system.period.rates, system.written_out()
+    displaced = rest_point(rates.seen_from_outside, 0)[0]
+    start, readout = (
+        np.pad(it, (rates.setpoints, period.side - rates.setpoints - len(it)))
+        for it in (displaced / (rates.sampled.plant.C[0] @ displaced), rates.sampled.readout[0])
+    )
+    outer, courses, states = len(period.outer) * len(rates.links.inner_groups), rates.courses[1], rates.links.inner.size
+    # One run for each state of the outer link and each of the inner one, from just after the outer step.
+    moments = np.zeros((len(courses), states, *modes.shape))
+    for link, state in np.ndindex(moments.shape[:2]):
+        moments[link, state, outer + courses[link] * states + state] = np.outer(*[period.outer[link] @ start] * 2)
+    greatest = 1.0
+    for step in range(1, 25 * (rates.ratio + 1)):
+        moments = np.einsum("ij,...iab->...jab", transitions, modes @ moments @ modes.mT, optimize=True)
+        if step % (rates.ratio + 1) == rates.ratio:
+            greatest = max(greatest, (readout @ moments.sum(axis=2) @ readout).max())
+    assert greatest > 1.1
+    assert evaluation.metric("peak_growth") == pytest.approx(greatest**0.5, rel=1e-9)
 
 
 def test_the_certificate_is_one_of_the_whole_chain():

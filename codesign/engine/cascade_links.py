@@ -1,0 +1,86 @@
+"""The pairs of channels, one of each link, on which a cascade is judged."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from codesign.analysis.classical import steady_channel
+from codesign.common.errors import SizeLimitError
+from codesign.loop.cascade.links import LinkPair, setpoint_link, steps_until
+from codesign.studyfile.cascade import Cascade, naming_inner
+from codesign.studyfile.spec import Spec
+from network_models import Channel
+from network_models.channel import latency_bounds_of, longest_burst_of
+
+_MOST_PAIRS = 400
+#: The work of all pairs that are used for figures, and of setting one up, in inner steps from a pair of states.
+_MOST_STEPS, _STEPS_TO_SET_UP = 250_000, 8_000
+
+
+def cascade_of(spec: Spec) -> tuple[Cascade, Spec]:
+    """Return a study's cascade, and the study of its inner loop."""
+    assert isinstance(spec.control_loop, Cascade)
+    assert spec.inner
+    return spec.control_loop, spec.inner
+
+
+def exact_outer(spec: Spec) -> list[Channel] | None:
+    """Return exact channels for an outer link whose own are approximate, if rounding up to inner periods gives some."""
+    cascade = cascade_of(spec)[0]
+    channels, step = spec.channels(cascade.period), cascade.inner.period
+    if not spec.network.approximation(cascade.period) or (bounds := latency_bounds_of(channels)) is None:
+        return None
+    least, most = steps_until(np.array(bounds), step).tolist()
+    is_steady = least == most and longest_burst_of(channels) == 0 and not channels[0].scan_limits
+    if is_steady or spec.network.has_constant_latency:
+        return [steady_channel(steps * step) for steps in range(least, most + 1)]
+    return None
+
+
+def link_pairs(spec: Spec) -> list[LinkPair]:
+    """Return the usual pairs of channels."""
+    cascade, inner = cascade_of(spec)
+    with naming_inner():
+        inners = inner.channels(cascade.inner.period)
+    return affordable_pairs(spec, exact_outer(spec) or spec.channels(cascade.period), inners)
+
+
+def affordable_pairs(spec: Spec, outers: Sequence[Channel], inners: Sequence[Channel]) -> list[LinkPair]:
+    """Pair all channels of exact links. Of approximate ones, which only sample the phases, take fewer if need be."""
+    cascade, inner = cascade_of(spec)
+    links = [list(outers), list(inners)]
+    are_samples = [
+        not exact_outer(spec) and spec.network.approximation(cascade.period),
+        inner.network.approximation(cascade.inner.period),
+    ]
+    while spare := [link for link, is_sample in zip(links, are_samples, strict=True) if is_sample and len(link) > 2]:
+        setting_up = _STEPS_TO_SET_UP * len(links[0]) * len(links[1])
+        if cascade.ratio * pair_states(cascade, *links) + setting_up <= _MOST_STEPS:
+            break
+        # The quickest and the slowest channel stay, and the one that is most like another goes.
+        (link := max(spare, key=len)).sort(key=lambda channel: channel.mean_latency)
+        gaps = np.diff([channel.mean_latency for channel in link])
+        del link[1 + np.minimum(gaps[1:], gaps[:-1]).argmin()]
+    return paired(links[0], links[1], cascade.ratio)
+
+
+def pair_states(cascade: Cascade, outers: Sequence[Channel], inners: Sequence[Channel]) -> int:
+    """Return the number of pairs of states in all pairs of channels."""
+    return sum(setpoint_link(it, cascade.inner.period).channel.size for it in outers) * sum(it.size for it in inners)
+
+
+def paired(outers: Sequence[Channel], inners: Sequence[Channel], ratio: int) -> list[LinkPair]:
+    """Return every pair."""
+    if len(outers) * len(inners) > _MOST_PAIRS:
+        raise SizeLimitError(
+            f"The links have {len(outers)} and {len(inners)} channels, and the limit is {_MOST_PAIRS} pairs. "
+            "Lock a phase, or describe one link by its latencies."
+        )
+    return [link_pair(outer, inner, ratio) for outer in outers for inner in inners]
+
+
+# The same pair each time, so that what is made from it is kept through a sweep.
+link_pair = lru_cache(maxsize=64)(LinkPair)
