@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import repeat
+from itertools import islice, repeat
 
 import numpy as np
 
@@ -25,11 +25,17 @@ from codesign.loop.cascade.inner import in_series
 from codesign.loop.cascade.lifted import mean_loop
 from codesign.loop.cascade.links import LinkPair, steps_until
 from codesign.studyfile.spec import Spec
-from network_models import Channel
+from network_models import Channel, NetworkModelError
 from network_models.patterns import LoopTraits, Resolution
 
 #: The most states of all pairs of channels at one resolution, and the most `Period.work` of them.
 _MOST_STATES, _MOST_WORK = 12_000, 0.1
+#: Up to this work a map can refine the channels at each setting. Setting up a system counts as the second.
+_QUICK_WORK, _WORK_TO_SET_UP = 5e-3, 3e-4
+
+
+def _work(systems: Sequence[CascadeSystem | LiftedSystem]) -> float:
+    return _WORK_TO_SET_UP * len(systems) + sum(it.period.work for it in systems if isinstance(it, CascadeSystem))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +127,8 @@ class CascadeStability(Stability):
 
     @cached_property
     def verdict(self) -> bool | None:
-        return super().verdict if self._within_limits is None else self._within_limits
+        is_settled = self._within_limits is not None or (self.approximation and self._spec.by_proof_alone)
+        return self._within_limits if is_settled else super().verdict
 
     @cached_property
     def _resolution_for_metrics(self) -> Resolution | None:
@@ -133,7 +140,7 @@ class CascadeStability(Stability):
 
     @cached_property
     def _needs_refining(self) -> bool:
-        return self.approximation is not None and self._within_limits is None
+        return self.approximation is not None and self._within_limits is None and not self._spec.by_proof_alone
 
     @cached_property
     def spectral_radius(self) -> float:
@@ -174,16 +181,27 @@ class CascadeStability(Stability):
             parts=(parts[0], parts[1]),
         )
 
-    def _growths(self, resolution: Resolution) -> Floats:
+    def _systems_at(self, resolution: Resolution) -> list[CascadeSystem | LiftedSystem]:
         assert isinstance(resolution, _Joint)
         outers, inners = (link.cases(it) for link, it in zip(self._links, resolution.parts, strict=True))
         if pair_states(self._cascade, outers, inners) > _MOST_STATES:
             raise SizeLimitError("The patterns are too long for a cascade.")
         systems = [cascade_system(self._cascade.across(pair)) for pair in paired(outers, inners, self._cascade.ratio)]
-        if sum(it.period.work for it in systems if isinstance(it, CascadeSystem)) > _MOST_WORK:
+        if _work(systems) > _MOST_WORK:
             raise SizeLimitError("The patterns are too long for so large a cascade.")
+        return systems
+
+    def _growths(self, resolution: Resolution) -> Floats:
+        systems = self._systems_at(resolution)
+        # Each is let go once it has its radius.
         radii = [systems.pop().spectral_radius() for _ in range(len(systems))]
         return np.log(np.clip(radii, 1e-30, 1e30))
+
+    @property
+    def is_slow_to_refine(self) -> bool:
+        with suppress(SizeLimitError, NetworkModelError):
+            return sum(_work(self._systems_at(each)) for each in islice(self._resolutions(), 2)) > _QUICK_WORK
+        return True
 
     def _coupling(self, resolution: Resolution) -> Floats:
         """Return by what share one period's condition can change the slowest mode, on either link."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -19,6 +19,7 @@ from codesign.studyfile.shared import SharedSpec, naming_loop
 from codesign.studyfile.spec import Spec
 
 FAILED = "failed"
+_BY_PROOF_ALONE = "To save time, only a proof for every timing counted. The commands check and margin may admit more."
 
 
 class Depth(Enum):
@@ -181,7 +182,15 @@ def _worst(by_law: Sequence[Sequence[Requirement]]) -> tuple[tuple[str, float], 
     )
 
 
-def failure_note(points: Sequence[Point]) -> str | None:
+def for_many_settings(spec: Spec) -> Spec:
+    """Return the study to judge all over a map: `by_proof_alone`, if that admits it and refining is slow."""
+    if not spec.inner or spec.by_proof_alone or (evaluation := Evaluation(spec)).timing_fault:
+        return spec
+    stability = evaluation.stability
+    return replace(spec, by_proof_alone=True) if stability.is_guaranteed and stability.is_slow_to_refine else spec
+
+
+def failure_note(points: Sequence[Point], spec: Spec) -> str | None:
     """Say how many points could not be judged, and why. If none could, that is the user's error."""
     failed = [point.error for point in points if point.obstacle == FAILED]
     if len(failed) == len(points):
@@ -193,4 +202,5 @@ def failure_note(points: Sequence[Point]) -> str | None:
         else []
     )
     notes += [f"Stability is undecided at {undecided} of {len(points)} points."] if undecided else []
-    return " ".join([*notes, "They count as not admissible."]) if notes else None
+    remedy = [_BY_PROOF_ALONE] if undecided and spec.by_proof_alone else []
+    return " ".join([*notes, "They count as not admissible.", *remedy]) if notes else None

@@ -50,6 +50,11 @@ class Stability:
         self._systems: dict[Channel, tuple[Loop, JumpSystem | DelaySystem]] = {}
         self.approximation = None if channels else spec.network.approximation(period)
 
+    @property
+    def is_slow_to_refine(self) -> bool:
+        """Whether a map cannot afford a refined verdict at each of its settings."""
+        return False
+
     def system(self, channel: Channel) -> tuple[Loop, JumpSystem | DelaySystem]:
         """Return the jump system on a channel, and the loop in the states that this system has."""
         if channel not in self._systems:

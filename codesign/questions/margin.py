@@ -185,7 +185,7 @@ def margin(spec: Spec, request: SpanLike, points: int, workers: Workers, care: C
     length = _VALUES_IN_A_BATCH if is_quick_to_batch(spec, span.key) else _VALUES_IN_A_LINE
     lines = [replace(line, values=values[first : first + length]) for first in range(0, len(values), length)]
     scanned = [point for each in workers.judge(lines, f"Scanning {span.key}") for point in each]
-    note, scan = failure_note(scanned), list(map(Trial, values, scanned))
+    note, scan = failure_note(scanned, spec), list(map(Trial, values, scanned))
 
     floor = _FLOOR * (span.high - span.low)
     path = Path(

@@ -20,7 +20,7 @@ from codesign.engine.evaluation import Evaluation, network_cautions
 from codesign.engine.maps import Map, judged_map, searched_map
 from codesign.engine.obstacles import METRIC_UNDECIDED, TIMING, UNDECIDED, obstacle_label
 from codesign.engine.outline import Vertex
-from codesign.engine.points import FAILED, FULL_CARE, Care, Point, failure_note
+from codesign.engine.points import FAILED, FULL_CARE, Care, Point, failure_note, for_many_settings
 from codesign.engine.spans import Span, SpanLike, held_apart, read_spans
 from codesign.engine.sweep import Workers
 from codesign.engine.tracing import Plane
@@ -240,7 +240,7 @@ def region(
     if points is not None and not 2 <= points <= MAX_POINTS:
         raise SizeLimitError(f"Give from 2 to {MAX_POINTS:,} points along each side.", "points")
     across, up = read_spans(spec, [x, y])
-    spec = held_apart(spec, [across.key, up.key])
+    spec = held_apart(spec if points else for_many_settings(spec), [across.key, up.key])
     axes = [span.even_values(points or inferred_points) for span in (across, up)]
     if rests_on_runs := any(Evaluation(loop).rests_on_runs for loop in loops_of(spec)):
         lines, tolerance = min(care.lines, _LINES_WITH_RUNS), max(care.tolerance, _TOLERANCE_WITH_RUNS)
@@ -249,7 +249,7 @@ def region(
     found = mapper(Plane(spec, (across, up), care), axes, workers, f"Mapping {across.key} against {up.key}")
     rows = zip(found.points, found.inferred.tolist(), strict=True)
     judged = [point for row in rows for point, is_inferred in zip(*row, strict=True) if not is_inferred]
-    note = " ".join(filter(None, [failure_note(judged), _UNSURE * bool(found.unsure)])) or None
+    note = " ".join(filter(None, [failure_note(judged, spec), _UNSURE * bool(found.unsure)])) or None
     sides = (np.array(values, dtype=float) for values in axes)
     return Region(
         (across, up),

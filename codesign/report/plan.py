@@ -11,7 +11,7 @@ from codesign.common.errors import InputError
 from codesign.engine.evaluation import Evaluation
 from codesign.engine.lines import is_quick_to_batch
 from codesign.engine.obstacles import METRIC_UNDECIDED, UNDECIDED
-from codesign.engine.points import Care
+from codesign.engine.points import Care, for_many_settings
 from codesign.engine.screening import cheap_limits
 from codesign.engine.sweep import Workers
 from codesign.questions.margin import Margin, margin
@@ -55,6 +55,7 @@ class Plan:
     regions: list[tuple[str, str]]
     detail: Detail
     maps_small_signals: bool = False
+    by_proof_alone: bool = False
 
     def margin(self, spec: Spec, request: str, workers: Workers, *, with_cost: bool = False) -> Margin:
         """Find a margin. One whose cost is drawn needs a fine scan, and one that a batch settles can afford it."""
@@ -68,6 +69,7 @@ class Plan:
             points = _POINTS_IN_A_BATCH
         elif with_cost:
             points, care = points * 3 // 2, replace(care, screens=False)
+        spec = replace(spec, by_proof_alone=True) if self.by_proof_alone else spec
         return margin(spec, request, points, workers, care)
 
     def mapped(self, spec: Spec) -> Spec:
@@ -113,6 +115,7 @@ def plan_report(evaluation: Evaluation) -> Plan:
         regions if options.regions is None else options.regions,
         detail,
         not evaluation.timing_fault and spec.judges_limits and options.points is None,
+        for_many_settings(spec).by_proof_alone,
     )
 
 

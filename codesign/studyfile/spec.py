@@ -93,6 +93,8 @@ class Spec:
     given_period: float | None = None
     #: Whether the command's limits are left out, and with them all that must be simulated for `[steps]`.
     small_signals: bool = False
+    #: Whether a cascade is left undecided where no proof within bounds settles it, in place of refining its channels.
+    by_proof_alone: bool = False
     path: Path | None = None
     text: str | None = None
     checksum: str = ""

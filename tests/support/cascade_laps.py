@@ -13,7 +13,7 @@ def lap_radius(study, outer, inner):
     """Return the radius of the second moments for one outer period, if a lap repeats for ever.
 
     Each link has a row for each of its periods: the seconds from the nominal instant to the sample and to the command's
-    arrival, and whether each of the two is lost. Both are held after a loss. The lap must outlast every delay.
+    arrival, and whether each of the two is lost. A lost command is held. The lap must outlast every delay.
     """
     loops = study._spec.control_loop, study._spec.inner.control_loop
     (second, first), laws = (it.plant for it in loops), [it.law.written_out() for it in loops]
@@ -31,18 +31,20 @@ def lap_radius(study, outer, inner):
     for link, (rows, loop) in enumerate(zip((outer, inner), loops, strict=True)):
         arrivals = np.array([k * loop.period + row[1] for k, row in enumerate(rows)])
         arrivals = arrivals + first.dead_time if link else np.ceil(arrivals / STEP - 1e-9) * STEP + latest_sample
-        arrivals[[bool(row[3]) for row in rows]] = math.inf
+        skipped = [bool(row[2]) and loop.policy.on_lost_sample == "skip" for row in rows]
+        arrivals[np.logical_or(skipped, [row[3] for row in rows])] = math.inf
         coming = np.append(arrivals, arrivals + length)
         for k, (sample, _, is_lost, _) in enumerate(rows):
             sampled = k * loop.period + sample - (0 if link else second.dead_time)
             events += [] if is_lost else [(sampled, _SAMPLE, link, k)]
-            events.append((k * STEP + latest_sample if link else sampled, _LAW, link, k))
+            events += [] if skipped[k] else [(k * STEP + latest_sample if link else sampled, _LAW, link, k)]
             if arrivals[k] < coming[k + 1 :].min() - 1e-12:
                 events.append((arrivals[k], _INNER_ARRIVES if link else _OUTER_ARRIVES, link, k))
 
     sizes = {"x": len(dynamics), "setpoint": 1}
-    for link, rows in enumerate((outer, inner)):
-        sizes |= {("law", link): laws[link].states, ("sample", link): 1} | {(link, k): 1 for k in range(len(rows))}
+    for link in (0, 1):
+        sizes |= {("law", link): laws[link].states, ("sample", link): 1}
+    sizes |= {(link, k): 1 for _, kind, link, k in events if kind == _LAW}
     parts = dict(zip(sizes, np.split(np.eye(sum(sizes.values())), np.cumsum(list(sizes.values()))[:-1]), strict=True))
 
     def moment(event):

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import pairwise
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from codesign.analysis.cascade.dissipation import ErrorLoop
 from codesign.analysis.cascade.uncertain_link import UncertainLink
-from codesign.analysis.guarantee.small_gain import obstacle, overlap_energy
+from codesign.analysis.guarantee.small_gain import overlap_energy
 from codesign.common.arrays import Floats
 from codesign.loop.cascade.inner import in_series
 from codesign.loop.cascade.links import steps_until
@@ -62,15 +62,19 @@ class _Stage:
         return self.arrival.is_open(tick) or self.link.overdue > 0
 
     @property
-    def most_sample_errors(self) -> int:
-        return len(self.outputs) * (2 * (self.sample.width > 0) + (self.link.held > 0))
+    def skipping_states(self) -> int:
+        return self.link.problem.law.full_size * (self.link.skipped > 0)
+
+    @property
+    def most_errors_in_law(self) -> int:
+        return len(self.outputs) * (2 * (self.sample.width > 0) + (self.link.held > 0)) + 3 * self.skipping_states
 
     @property
     def sizes(self) -> list[int]:
         """The lengths of the fields of `_Memory`."""
         readings, commands = -self.sample.last // self.sample.spacing + 1, -(-self.arrival.last // self.arrival.spacing)
         samples = (len(self.outputs) * count for count in (readings, self.sample.width > 0, self.link.held > 0))
-        return [self.link.problem.law.full_size, max(1, commands), *samples]
+        return [self.link.problem.law.full_size, max(1, commands), *samples, *[self.skipping_states] * 2]
 
 
 @dataclass
@@ -82,6 +86,8 @@ class _Memory:
     readings: Floats
     at_opening: Floats
     last_sample: Floats
+    last_increment: Floats
+    last_lag: Floats
 
 
 def verdict_within_limits(outer: UncertainLink, inner: UncertainLink) -> bool | None:
@@ -89,7 +95,7 @@ def verdict_within_limits(outer: UncertainLink, inner: UncertainLink) -> bool | 
 
     None says that neither is shown.
     """
-    if obstacle(inner.problem) or obstacle(replace(outer.problem, plant=inner.problem.plant)):
+    if inner.problem.plant.D.any() or not (outer.is_covered and inner.is_covered):
         return None
     period = _OuterPeriod(outer, inner)
     verdict = period.error_loop().verdict() if period.can_be_written else None
@@ -160,7 +166,7 @@ class _OuterPeriod:
         outer, inner = self._stages.values()
         of_commands = self._plant.order * sum(inner.is_in_doubt(start) for start, _ in self._pieces)
         of_setpoints = sum(outer.is_in_doubt(step * TICKS_PER_PERIOD) for step in range(self._ratio))
-        return of_commands + of_setpoints + outer.most_sample_errors + self._ratio * inner.most_sample_errors + 1
+        return of_commands + of_setpoints + outer.most_errors_in_law + self._ratio * inner.most_errors_in_law + 1
 
     @property
     def can_be_written(self) -> bool:
@@ -176,7 +182,7 @@ class _OuterPeriod:
         rows = np.eye(self._states, self._states + self._most_errors)
         sizes = self._plant.order, *(size for stage in self._stages.values() for size in stage.sizes)
         x, *parts = np.vsplit(rows, np.cumsum(sizes)[:-1])
-        self._memories = {"outer": _Memory(*parts[:5]), "inner": _Memory(*parts[5:])}
+        self._memories = {"outer": _Memory(*parts[: len(parts) // 2]), "inner": _Memory(*parts[len(parts) // 2 :])}
         self._run_law("outer", 0 * rows[:1])
         for start, end in self._pieces:
             if start % TICKS_PER_PERIOD == 0:
@@ -216,7 +222,8 @@ class _OuterPeriod:
             self._causes[f"{name} held"].append(stage.link.held * (sample - memory.last_sample))
             memory.last_sample, sample = sample, sample + self._error(f"{name} held", count)
         result = stage.link.problem.law.written_out().matrix @ np.vstack([memory.law, sample, setpoint])
-        memory.law, command = result[:-1], result[-1:]
+        missed = self._missed(name, result[:-1] - memory.law) if stage.link.skipped else 0
+        memory.law, command = result[:-1] - missed, result[-1:]
 
         # The errors of set-points add up over inner steps, and those of commands over seconds.
         spacing = self._step if name == "inner" else self._ratio
@@ -226,6 +233,25 @@ class _OuterPeriod:
         for sampled, sway in self._sways.items() if name == "inner" else ():
             self._causes[f"{sampled} sample by commands"].append(sway * cause)
         memory.commands = np.vstack([command, memory.commands])
+
+    def _missed(self, name: str, increment: Floats) -> Floats:
+        """Return the part of the increment of a law's states that is lost by skipping up to `m` periods in a row.
+
+        Whether a period is skipped is its moving mean over ``m + 1`` periods, from 0 to ``m / (m + 1)``, plus the
+        change of a lag from 0 to ``m / 2``. Summation by parts moves that change onto the increment.
+        """
+        memory, most = self._memories[name], self._stages[name].link.skipped
+
+        def error(kind: str, causes: Floats) -> Floats:
+            blocks = [f"{name} {kind} {state}" for state in range(len(causes))]
+            for block, cause in zip(blocks, causes, strict=True):
+                self._causes[block].append(cause[None])
+            return np.vstack([self._error(block, 1) for block in blocks])
+
+        mean, lag = most / (most + 1) / 2 * increment, error("lag", most / 4 * increment)
+        by_parts = lag - memory.last_lag + error("lag's rest", most / 4 * (increment - memory.last_increment))
+        memory.last_increment, memory.last_lag = increment, lag
+        return mean + error("mean", mean) + by_parts
 
     def _usual_command(self, name: str, tick: int) -> Floats:
         return self._memories[name].commands[self._stages[name].arrival.ages(tick)].mean(axis=0, keepdims=True)

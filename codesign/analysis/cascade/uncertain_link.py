@@ -15,7 +15,7 @@ from codesign.common.arrays import Bools, Floats
 from codesign.loop.sampled_plant import command_fates
 from network_models import Channel
 
-_LONGEST_BURST, _NEGLIGIBLE = 500, 1e-3
+_LONGEST_BURST, _NEGLIGIBLE, _MOST_SKIPPING_STATES = 500, 1e-3, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,20 @@ class UncertainLink:
 
     problem: Problem
     chains: Sequence[Channel] = ()
+
+    @property
+    def is_covered(self) -> bool:
+        """Whether the proof has a bound for what a loss does."""
+        if late_periods(self.problem) and self.problem.policy.on_lost_command == "zero":
+            return False
+        return not self.skipped or (not self.chains and self.problem.law.full_size <= _MOST_SKIPPING_STATES)
+
+    @cached_property
+    def skipped(self) -> int:
+        """The most periods in a row in which the law's states can stand still for want of a sample."""
+        loses_samples = any(sample_lost for sample_lost, _ in self.problem.outcomes)
+        skips = loses_samples and not holds_sample(self.problem) and self.problem.law.full_size > 0
+        return self.problem.limits.consecutive_losses * skips
 
     @cached_property
     def instants(self) -> tuple[Floats, Floats]:

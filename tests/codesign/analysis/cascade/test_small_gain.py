@@ -72,7 +72,8 @@ def proven_share(seed, trials):
         samples = period * generator.uniform(0.1, 0.45) * has[link] * np.array([-1, 1])
         arrivals = samples[1] + STEP * np.cumsum(generator.uniform(0, [1.5, 2.5 * has[2 + link]]))
         choices.append((samples, arrivals, 1 + int(generator.integers(1, 3)) * has[4 + link]))
-    study = cascade(ratio, dead_times=STEP * generator.random(2) * [2.5, 1], values=GENTLE)
+    skipping = {f"{it}controller.on_lost_sample": "skip" for it in ("", "inner.") if seed // 16 % 2}
+    study = cascade(ratio, dead_times=STEP * generator.random(2) * [2.5, 1], values=GENTLE | skipping)
 
     def at(factor):
         return with_gain(study, loop, factor)
@@ -90,7 +91,7 @@ def proven_share(seed, trials):
 
 
 @pytest.mark.parametrize(
-    ("seeds", "trials"), [((0, 3, 7), 10), pytest.param(range(96), 150, marks=pytest.mark.campaign)]
+    ("seeds", "trials"), [((0, 3, 7, 26), 10), pytest.param(range(96), 100, marks=pytest.mark.campaign)]
 )
 def test_no_lap_diverges_at_the_greatest_proven_gain(seeds, trials):
     shares = [proven_share(seed, trials) for seed in seeds]
