@@ -7,7 +7,7 @@ from functools import cached_property, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
-from codesign.common.defaults import MARGIN_POINTS, SAMPLE_PATHS
+from codesign.common.defaults import SAMPLE_PATHS
 from codesign.common.errors import InputError
 from codesign.common.file_guard import guarding_files, note_inputs, noted_inputs
 from codesign.common.threads import one_blas_thread
@@ -247,7 +247,7 @@ class Study:
 
     @_question
     def margin(
-        self, key: SpanLike, *, points: int = MARGIN_POINTS, jobs: int | None = None, scheduler: str | None = None
+        self, key: SpanLike, *, points: int | None = None, jobs: int | None = None, scheduler: str | None = None
     ) -> Margin:
         """Find every admissible interval of one key.
 
@@ -255,8 +255,9 @@ class Study:
         ----------
         key : str or (str, low, high)
             ``"KEY"``, ``"KEY=LO..HI"``, ``"KEY=LO..HI:STEP"`` or ``"KEY=A,B,C"``.
-        points : int
-            How many evenly spaced values are scanned before the ends are refined.
+        points : int, optional
+            How many evenly spaced values are scanned before the ends are refined. By default 101, or 21 for a cascade
+            whose verdicts are slow.
         jobs : int, optional
             The number of processes. By default all cores, once the work proves long enough.
         scheduler : str, optional

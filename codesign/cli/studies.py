@@ -23,7 +23,7 @@ from codesign.cli.options import (
     reporting_errors,
     saving_proof,
 )
-from codesign.common.defaults import MARGIN_POINTS, SAMPLE_PATHS
+from codesign.common.defaults import SAMPLE_PATHS
 from codesign.display.result import REPORT_FORMATS
 from codesign.starters import starter_kinds, write_starter
 
@@ -89,8 +89,8 @@ def margin(
     study: StudyFile,
     key: Key,
     points: Annotated[
-        int, typer.Option(metavar="N", help="Values to scan before the ends are refined.")
-    ] = MARGIN_POINTS,
+        int | None, typer.Option(metavar="N", help="Values to scan before the ends are refined. By default up to 101.")
+    ] = None,
     output: Output = None,
     settings: Settings = None,
     jobs: Jobs = None,

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
 from codesign.analysis.classical import steady_channel
 from codesign.common.errors import SizeLimitError
+from codesign.engine.screening import cheap_limits
 from codesign.loop.cascade.links import LinkPair, setpoint_link, steps_until
 from codesign.studyfile.cascade import Cascade, naming_inner
 from codesign.studyfile.spec import Spec
@@ -17,7 +19,7 @@ from network_models.channel import latency_bounds_of, longest_burst_of
 
 _MOST_PAIRS = 400
 #: The work of all pairs that are used for figures, and of setting one up, in inner steps from a pair of states.
-_MOST_STEPS, _STEPS_TO_SET_UP = 250_000, 8_000
+_MOST_STEPS, _STEPS_TO_SET_UP = 100_000, 4_000
 
 
 def cascade_of(spec: Spec) -> tuple[Cascade, Spec]:
@@ -49,22 +51,35 @@ def link_pairs(spec: Spec) -> list[LinkPair]:
 
 
 def affordable_pairs(spec: Spec, outers: Sequence[Channel], inners: Sequence[Channel]) -> list[LinkPair]:
-    """Pair all channels of exact links. Of approximate ones, which only sample the phases, take fewer if need be."""
+    """Pair all channels of exact links. Approximate ones are made simpler while the pairs are too much work."""
     cascade, inner = cascade_of(spec)
     links = [list(outers), list(inners)]
-    are_samples = [
+    are_approximate = [
         not exact_outer(spec) and spec.network.approximation(cascade.period),
         inner.network.approximation(cascade.inner.period),
     ]
-    while spare := [link for link, is_sample in zip(links, are_samples, strict=True) if is_sample and len(link) > 2]:
+
+    def is_too_much() -> bool:
         setting_up = _STEPS_TO_SET_UP * len(links[0]) * len(links[1])
-        if cascade.ratio * pair_states(cascade, *links) + setting_up <= _MOST_STEPS:
-            break
+        return cascade.ratio * pair_states(cascade, *links) + setting_up > _MOST_STEPS
+
+    # The outer loop hardly feels in which order its set-points come an inner step later. No limit may rest on that.
+    may_reorder = (
+        are_approximate[0] and longest_burst_of(outers) == 0 and cheap_limits(spec) == spec.requirements.limits()
+    )
+    if may_reorder and inners[0].size > 1 and is_too_much():
+        links[0] = [_in_any_order(part) for channel in outers for part in channel.closed_classes()]
+    while (spare := [it for it in compress(links, are_approximate) if len(it) > 2]) and is_too_much():
         # The quickest and the slowest channel stay, and the one that is most like another goes.
         (link := max(spare, key=len)).sort(key=lambda channel: channel.mean_latency)
         gaps = np.diff([channel.mean_latency for channel in link])
         del link[1 + np.minimum(gaps[1:], gaps[:-1]).argmin()]
     return paired(links[0], links[1], cascade.ratio)
+
+
+@lru_cache(maxsize=64)
+def _in_any_order(channel: Channel) -> Channel:
+    return channel.with_transitions(np.tile(channel.stationary, (channel.size, 1)))
 
 
 def pair_states(cascade: Cascade, outers: Sequence[Channel], inners: Sequence[Channel]) -> int:

@@ -199,6 +199,8 @@ class CascadeStability(Stability):
 
     @property
     def is_slow_to_refine(self) -> bool:
+        if self.approximation is None:
+            return False
         with suppress(SizeLimitError, NetworkModelError):
             return sum(_work(self._systems_at(each)) for each in islice(self._resolutions(), 2)) > _QUICK_WORK
         return True

@@ -182,12 +182,15 @@ def _worst(by_law: Sequence[Sequence[Requirement]]) -> tuple[tuple[str, float], 
     )
 
 
+def is_slow_to_judge(spec: Spec) -> bool:
+    """Whether a study is a cascade on which a search can afford few refined verdicts."""
+    return bool(spec.inner) and not (own := Evaluation(spec)).timing_fault and own.stability.is_slow_to_refine
+
+
 def for_many_settings(spec: Spec) -> Spec:
     """Return the study to judge all over a map: `by_proof_alone`, if that admits it and refining is slow."""
-    if not spec.inner or spec.by_proof_alone or (evaluation := Evaluation(spec)).timing_fault:
-        return spec
-    stability = evaluation.stability
-    return replace(spec, by_proof_alone=True) if stability.is_guaranteed and stability.is_slow_to_refine else spec
+    is_spared = not spec.by_proof_alone and is_slow_to_judge(spec) and Evaluation(spec).stability.is_guaranteed
+    return replace(spec, by_proof_alone=True) if is_spared else spec
 
 
 def failure_note(points: Sequence[Point], spec: Spec) -> str | None:

@@ -18,16 +18,17 @@ from codesign.display.result import Result
 from codesign.engine.crossings import Path, Trial, suspect_gaps
 from codesign.engine.evaluation import Evaluation, network_cautions
 from codesign.engine.lines import Line, is_quick_to_batch
-from codesign.engine.obstacles import RECOVERY, REPLAY, RUNS, obstacle_label, obstacle_parts
-from codesign.engine.points import FULL_CARE, Care, Point, failure_note
+from codesign.engine.obstacles import METRIC_UNDECIDED, RECOVERY, REPLAY, RUNS, obstacle_label, obstacle_parts
+from codesign.engine.points import FULL_CARE, Care, Point, failure_note, is_slow_to_judge
 from codesign.engine.screening import cheap_limits
 from codesign.engine.spans import Span, SpanLike, held_apart, read_span
 from codesign.engine.sweep import Workers
 from codesign.metrics.metric import Expense
+from codesign.metrics.register import METRICS
 from codesign.studyfile.shared import loops_of
 from codesign.studyfile.spec import Spec
 
-MAX_POINTS = 100_000
+MAX_POINTS, _POINTS, _FEW_POINTS = 100_000, 101, 21
 # Of the range: nearer to zero than this, a precision is no longer relative.
 _FLOOR = 1e-4
 _MOST_ROUND_DIGITS = 6
@@ -175,8 +176,10 @@ def point_cells(point: Point) -> tuple[object, ...]:
     return int(point.admissible), point.obstacle or "", point.cost if np.isfinite(point.cost) else ""
 
 
-def margin(spec: Spec, request: SpanLike, points: int, workers: Workers, care: Care = FULL_CARE) -> Margin:
+def margin(spec: Spec, request: SpanLike, points: int | None, workers: Workers, care: Care = FULL_CARE) -> Margin:
     """Scan a key, look between values where a requirement's trend points to more, and find each end by its root."""
+    if points is None:
+        points, care = (_FEW_POINTS, replace(care, rough_precision=0.01)) if is_slow_to_judge(spec) else (_POINTS, care)
     if not 2 <= points <= MAX_POINTS:
         raise InputError(f"Give from 2 to {MAX_POINTS:,} points.", "points")
     span = read_span(spec, request)
@@ -243,4 +246,6 @@ def _end(path: Path, around: Sequence[Trial], gap: int, span: Span, floor: float
             is_round = abs(outside.at - inside.at) < abs(neat) * 10.0**-digits
             inside = trial if is_round and (trial := path.trial(neat)).point.admissible else inside
             break
-    return inside.at, outside.point.obstacle
+    # Just before a limit is missed, the value is within its error of it.
+    is_at_limit = outside.point.cause == METRIC_UNDECIDED and outside.point.missed in METRICS
+    return inside.at, outside.point.missed if is_at_limit else outside.point.obstacle

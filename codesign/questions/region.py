@@ -20,7 +20,7 @@ from codesign.engine.evaluation import Evaluation, network_cautions
 from codesign.engine.maps import Map, judged_map, searched_map
 from codesign.engine.obstacles import METRIC_UNDECIDED, TIMING, UNDECIDED, obstacle_label
 from codesign.engine.outline import Vertex
-from codesign.engine.points import FAILED, FULL_CARE, Care, Point, failure_note, for_many_settings
+from codesign.engine.points import FAILED, FULL_CARE, Care, Point, failure_note, for_many_settings, is_slow_to_judge
 from codesign.engine.spans import Span, SpanLike, held_apart, read_spans
 from codesign.engine.sweep import Workers
 from codesign.engine.tracing import Plane
@@ -32,7 +32,7 @@ from codesign.studyfile.spec import Spec
 
 MAX_POINTS, _SPECK = 1000, 0.02
 # Sampling error moves an edge that runs make by more than this share of an axis, so a finer trace follows noise.
-_TOLERANCE_WITH_RUNS, _LINES_WITH_RUNS = 1 / 50, 9
+_ROUGH_TOLERANCE, _FEW_LINES = 1 / 50, 9
 _UNSURE = "An edge could not be followed everywhere, so the outline may be off there."
 
 
@@ -242,9 +242,12 @@ def region(
     across, up = read_spans(spec, [x, y])
     spec = held_apart(spec if points else for_many_settings(spec), [across.key, up.key])
     axes = [span.even_values(points or inferred_points) for span in (across, up)]
-    if rests_on_runs := any(Evaluation(loop).rests_on_runs for loop in loops_of(spec)):
-        lines, tolerance = min(care.lines, _LINES_WITH_RUNS), max(care.tolerance, _TOLERANCE_WITH_RUNS)
+    rests_on_runs = any(Evaluation(loop).rests_on_runs for loop in loops_of(spec))
+    if (is_slow := is_slow_to_judge(spec)) or rests_on_runs:
+        lines, tolerance = min(care.lines, _FEW_LINES), max(care.tolerance, _ROUGH_TOLERANCE)
         care = replace(care, lines=lines, tolerance=tolerance)
+    if is_slow:
+        care = replace(care, stable_tolerance=max(care.stable_tolerance, _ROUGH_TOLERANCE))
     mapper = judged_map if points else searched_map
     found = mapper(Plane(spec, (across, up), care), axes, workers, f"Mapping {across.key} against {up.key}")
     rows = zip(found.points, found.inferred.tolist(), strict=True)

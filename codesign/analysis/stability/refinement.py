@@ -85,6 +85,9 @@ def refined(
                 sensitivity = coupling_at(resolution) if sensitivity is None else sensitivity
                 error = error + sensitivity / resolution.stand_in
             yield Estimate(resolution, growth, error, attained)
+            if len(growths) > 1 and np.all(np.abs(growths[-2:]) <= ROUNDING_BAND):
+                # A mode that no timing moves is on the limit, such as an integral at a gain of zero.
+                return
 
 
 def _change(growths: list[Floats], is_rough: bool) -> Floats:

@@ -1,14 +1,18 @@
 """Cascades whose links have long patterns or slow modes get the answers of the whole matrix, on fewer channels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support.cascades import STEP, cascade
 
 from codesign.engine.cascade_links import link_pairs, paired
 from codesign.engine.evaluation import Evaluation
+from codesign.engine.points import Depth, failure_note, for_many_settings, judge_point
 from network_models import Channel
 
 DRIFTING = {"kind": "plc", "scan_period": STEP / 2, "cpu_time": "2.93 ms", "request_delay": ["0.1 ms", "1.2 ms"]}
+AT_EDGE = {"inner.controller.kp": 5.6}
 
 
 def operator_of(study, *, forward=False):
@@ -49,16 +53,44 @@ def test_two_drifting_cpus_are_proven_and_figured_on_fewer_channels():
     outers, inners, pairs = spec.channels(4 * STEP), spec.inner.channels(STEP), link_pairs(spec)
     assert 4 <= len(pairs) < len(outers) * len(inners)
     for kept, channels in (([it.outer for it in pairs], outers), ([it.inner for it in pairs], inners)):
-        assert np.ptp([it.mean_latency for it in kept]) == np.ptp([it.mean_latency for it in channels])
+        assert np.ptp([it.mean_latency for it in kept]) == pytest.approx(np.ptp([it.mean_latency for it in channels]))
     assert Evaluation(spec).stability.is_guaranteed
 
 
+def test_only_a_slow_cascade_that_is_proven_itself_is_mapped_by_proof_alone():
+    studies = cascade(4, DRIFTING, DRIFTING), cascade(2, inner=DRIFTING), cascade(4, DRIFTING, DRIFTING, values=AT_EDGE)
+    assert [for_many_settings(each._spec).by_proof_alone for each in studies] == [True, False, False]
+
+
+def test_a_map_by_proof_alone_leaves_undecided_what_refining_admits_and_says_so():
+    spec = cascade(2, inner=DRIFTING)._spec
+    assert judge_point(spec, AT_EDGE, Depth.STABILITY).admissible
+    spec = replace(spec, by_proof_alone=True)
+    points = [judge_point(spec, each, Depth.STABILITY) for each in ({}, AT_EDGE)]
+    assert [each.obstacle for each in points] == [None, "undecided"]
+    assert "only a proof" in failure_note(points, spec)
+
+
+def test_a_limit_within_its_error_names_the_end_of_a_margin():
+    study = cascade(2, inner=DRIFTING | {"reply_delay": [0, 9e-4]}, requirements={"max_peak_sensitivity": 1.6})
+    assert study.margin("controller.kp=1..4", points=2, jobs=1).ends[0].above == "peak_sensitivity"
+
+
+def test_a_gain_of_zero_is_not_refined_for_ever():
+    stability = Evaluation(
+        cascade(2, inner=DRIFTING, values={"inner.controller.kp": 0, "inner.controller.ki": 0})._spec
+    ).stability
+    assert (stability.verdict, len(stability._refinement.made)) == (None, 2)
+
+
 @pytest.mark.campaign
-@pytest.mark.parametrize(("cpu_time", "gain"), [("2.93 ms", 2.5), ("2.41 ms", 1)])
-def test_the_channels_that_are_left_out_change_no_figure_by_more_than_a_thousandth(cpu_time, gain):
+@pytest.mark.parametrize(("cpu_time", "ratio", "gain"), [("2.93 ms", 1, 5), ("2.41 ms", 2, 4), ("2.93 ms", 2, 3)])
+def test_the_simpler_channels_hardly_change_a_figure(cpu_time, ratio, gain):
     link = DRIFTING | {"cpu_time": cpu_time}
-    spec = cascade(4, link, link, values={"inner.controller.kp": gain, "controller.kp": gain})._spec
-    few, every = Evaluation(spec), Evaluation(spec, paired(spec.channels(4 * STEP), spec.inner.channels(STEP), 4))
-    assert len(few.channels) < len(every.channels)
-    for name in ("cost", "iae", "load_iae", "peak_sensitivity"):
-        assert few.metric(name) == pytest.approx(every.metric(name), rel=1e-3), name
+    study = cascade(ratio, link, link, values={"controller.kp": gain, "controller.ki": 5 * gain})
+    spec, limited = study._spec, study.with_values({"requirements.max_cost": 1})._spec
+    every = Evaluation(spec, paired(spec.channels(ratio * STEP), spec.inner.channels(STEP), ratio))
+    for evaluation, within in ((Evaluation(spec), 0.01), (Evaluation(limited), 1e-6)):
+        errors = [evaluation.metric(name) / every.metric(name) - 1 for name in ("cost", "load_iae", "peak_sensitivity")]
+        print(len(evaluation.channels), errors)
+        assert errors == pytest.approx([0, 0, 0], abs=within)
