@@ -208,6 +208,10 @@ class SharedSpec(Spec):
         following = frozenset(key for key in self.following if plain_word(key) not in stated)
         if any(_changes_traffic(own, self.loops[name], members[name].spec) for name, own in edits.items()):
             members = coupled(self.kind, members, following, self.loops)
+            # A cycle whose last loop has left keeps its value, which the study must now state.
+            left = _followed(self.kind, self.members, following).keys() - _followed(self.kind, members, following)
+            changes |= {key: self.parameter(key).value for key in sorted(left)}
+            following -= left
         network = next(iter(members.values())).spec.network
         parts = {"network": network, "report": report, "changes": changes}
         return replace(self, **parts, members=members, limits=limits, following=following)  # type: ignore[arg-type]
@@ -314,6 +318,12 @@ def followed_cycles(cycles: Sequence[tuple[str | None, float | None]], following
     return {key: period for period, key in stated}
 
 
+def _followed(kind: type[Sharing[Any]], members: Mapping[str, Member], following: frozenset[str]) -> dict[str, float]:
+    loops = (member.spec for member in members.values())
+    cycles = [(cycle_of(kind, dict(it.network)), it.controller.period if it.controller else None) for it in loops]
+    return followed_cycles(cycles, following)
+
+
 def _sharing(kind: type[Sharing[Any]], loops: Mapping[str, Spec]) -> Sharing[Any]:
     periods = {}
     for name, loop in loops.items():
@@ -334,12 +344,8 @@ def coupled(
     kind: type[Sharing[Any]], members: Mapping[str, Member], following: frozenset[str], before: Mapping[str, Spec]
 ) -> dict[str, Member]:
     """Let the cycles follow the periods, and each loop see the others. A loop as `before` keeps its channels."""
-    loops = {name: member.spec for name, member in members.items()}
-    cycles = [
-        (cycle_of(kind, dict(it.network)), it.controller.period if it.controller else None) for it in loops.values()
-    ]
-    followed = followed_cycles(cycles, following)
-    loops = {name: loop.with_values(followed) if followed else loop for name, loop in loops.items()}
+    followed = _followed(kind, members, following)
+    loops = {name: it.spec.with_values(followed) if followed else it.spec for name, it in members.items()}
     for name, view in _sharing(kind, loops).views().items():
         old = before.get(name)
         if old is None or view != old.network:

@@ -91,6 +91,14 @@ def test_a_study_written_for_one_loop_has_its_new_controller(scratch, command):
     assert written.value("loops.quick.controller.gain") == 2
 
 
+def test_a_plc_that_loses_its_last_loop_keeps_its_scan_period_in_the_file(scratch):
+    moved = shared("switched").with_values({"loops.quick.network.plc": "A"})
+    moved.save("moved.toml")
+    written = codesign.load_study("moved.toml")
+    assert written.value("network.plcs.B.scan_period") == 0.004
+    assert written.check().cost == moved.check().cost
+
+
 def test_allocate_writes_a_study_that_checks_the_same(scratch):
     shared("can", sharing__max_load=0.4).save("bus.toml")
     arguments = ["allocate", "bus.toml", "loops.*.controller.period=2ms,4ms,8ms", "-o", "new.toml", "--jobs", "1"]
