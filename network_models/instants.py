@@ -50,6 +50,11 @@ class ScanLimits:
         (fewest, most), (early, late) = self.scans, self.write
         return fewest * self.scan + early - self.sample[1], most * self.scan + late - self.sample[0]
 
+    @property
+    def arrival(self) -> tuple[float, float]:
+        """The earliest and the latest write of a command, after its nominal sampling instant."""
+        return self.scans[0] * self.scan + self.write[0], self.scans[1] * self.scan + self.write[1]
+
     @cached_property
     def slots(self) -> list[int]:
         """The scans of a period, from 0, that can carry a new command."""

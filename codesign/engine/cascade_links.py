@@ -17,7 +17,7 @@ from codesign.studyfile.spec import Spec
 from network_models import Channel
 from network_models.channel import latency_bounds_of, longest_burst_of
 
-_MOST_PAIRS = 400
+_MOST_PAIRS, _PERIODS_OF_A_SMALL_LOOP = 400, 6
 #: The work of all pairs that are used for figures, and of setting one up, in inner steps from a pair of states.
 _MOST_STEPS, _STEPS_TO_SET_UP = 100_000, 4_000
 
@@ -53,7 +53,7 @@ def link_pairs(spec: Spec) -> list[LinkPair]:
 def affordable_pairs(spec: Spec, outers: Sequence[Channel], inners: Sequence[Channel]) -> list[LinkPair]:
     """Pair all channels of exact links. Approximate ones are made simpler while the pairs are too much work."""
     cascade, inner = cascade_of(spec)
-    links = [list(outers), list(inners)]
+    links = [as_felt(cascade, outers), list(inners)]
     are_approximate = [
         not exact_outer(spec) and spec.network.approximation(cascade.period),
         inner.network.approximation(cascade.inner.period),
@@ -61,20 +61,45 @@ def affordable_pairs(spec: Spec, outers: Sequence[Channel], inners: Sequence[Cha
 
     def is_too_much() -> bool:
         setting_up = _STEPS_TO_SET_UP * len(links[0]) * len(links[1])
-        return cascade.ratio * pair_states(cascade, *links) + setting_up > _MOST_STEPS
+        return _bulk(cascade) * cascade.ratio * pair_states(cascade, *links) + setting_up > _MOST_STEPS
 
     # The outer loop hardly feels in which order its set-points come an inner step later. No limit may rest on that.
     may_reorder = (
         are_approximate[0] and longest_burst_of(outers) == 0 and cheap_limits(spec) == spec.requirements.limits()
     )
     if may_reorder and inners[0].size > 1 and is_too_much():
-        links[0] = [_in_any_order(part) for channel in outers for part in channel.closed_classes()]
+        links[0] = _reordered(cascade, outers)
     while (spare := [it for it in compress(links, are_approximate) if len(it) > 2]) and is_too_much():
         # The quickest and the slowest channel stay, and the one that is most like another goes.
         (link := max(spare, key=len)).sort(key=lambda channel: channel.mean_latency)
         gaps = np.diff([channel.mean_latency for channel in link])
         del link[1 + np.minimum(gaps[1:], gaps[:-1]).argmin()]
     return paired(links[0], links[1], cascade.ratio)
+
+
+def _bulk(cascade: Cascade) -> float:
+    """Return by about what factor the dead times make a step dearer."""
+    periods = sum(loop.plant.dead_time / loop.period for loop in (cascade, cascade.inner))
+    return (1 + periods / _PERIODS_OF_A_SMALL_LOOP) ** 2
+
+
+def as_felt(cascade: Cascade, outers: Sequence[Channel]) -> list[Channel]:
+    """Return the outer link's channels without their patterns, if every set-point is used in the same inner step."""
+    scans = outers[0].scan_limits
+    if scans is None or longest_burst_of(outers) != 0:
+        return list(outers)
+    soonest, latest = steps_until(np.array(scans.arrival), cascade.inner.period)
+    return _reordered(cascade, outers) if soonest == latest else list(outers)
+
+
+def _reordered(cascade: Cascade, outers: Sequence[Channel]) -> list[Channel]:
+    """Return the different channels that are left when each period is drawn without regard to the last."""
+    different = {}
+    for channel in (_in_any_order(part) for each in outers for part in each.closed_classes()):
+        link = setpoint_link(channel, cascade.inner.period)
+        states = zip(link.steps, link.samples, link.channel.stationary.round(9), strict=True)
+        different[frozenset(states)] = channel
+    return list(different.values())
 
 
 @lru_cache(maxsize=64)

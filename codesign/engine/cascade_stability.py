@@ -19,7 +19,7 @@ from codesign.analysis.stability.refinement import Estimate, Refinement, refined
 from codesign.common.arrays import Floats
 from codesign.common.errors import ConvergenceError, SizeLimitError
 from codesign.common.threads import one_blas_thread
-from codesign.engine.cascade_links import affordable_pairs, cascade_of, exact_outer, pair_states, paired
+from codesign.engine.cascade_links import affordable_pairs, as_felt, cascade_of, exact_outer, pair_states, paired
 from codesign.engine.stability import Stability, speeds
 from codesign.loop.cascade.inner import in_series
 from codesign.loop.cascade.lifted import mean_loop
@@ -184,6 +184,7 @@ class CascadeStability(Stability):
     def _systems_at(self, resolution: Resolution) -> list[CascadeSystem | LiftedSystem]:
         assert isinstance(resolution, _Joint)
         outers, inners = (link.cases(it) for link, it in zip(self._links, resolution.parts, strict=True))
+        outers = as_felt(self._cascade, outers)
         if pair_states(self._cascade, outers, inners) > _MOST_STATES:
             raise SizeLimitError("The patterns are too long for a cascade.")
         systems = [cascade_system(self._cascade.across(pair)) for pair in paired(outers, inners, self._cascade.ratio)]

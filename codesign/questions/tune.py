@@ -202,6 +202,11 @@ def _integral_cautions(spans: Sequence[Span], evaluation: Evaluation, objective:
     if METRICS[objective].step or not _has_lost_its_integral(spans, evaluation):
         return []
     why = "White noise" if objective in ("cost", "output_rms", "input_rms") else f"The {METRICS[objective].noun}"
+    if evaluation.spec.inner and not evaluation.spec.control_loop.law.matrix[-1].any():
+        return [
+            f"{why} does not reward the outer loop, so the search has switched it off, and it will follow no "
+            "set-point. Tune for iae, or require a max_iae or a max_settling_time."
+        ]
     return [
         f"{why} does not reward integral action, so the search is driving it away, and the loop will be slow to "
         "remove an offset. Tune for load_iae or iae, or require a max_load_iae or a max_settling_time."

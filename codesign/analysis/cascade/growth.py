@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from codesign.analysis.cascade.operator import Period
+from codesign.analysis.cascade.operator import Period, mix_first
 from codesign.analysis.cascade.system import CascadeSystem, LiftedSystem
 from codesign.analysis.responses.growth import peak_growth
 from codesign.analysis.responses.means import Powers
@@ -19,6 +19,7 @@ from plant_models.sampling import rest_point
 
 #: The `Period.work` for all systems together, and the most values that powers of a matrix give at once.
 _MOST_WORK, _MOST_VALUES = 4.0, 2**23
+_MOST_MEANS, _LITTLE = 5000, 0.05
 
 
 def cascade_peak_growth(systems: Sequence[CascadeSystem | LiftedSystem]) -> float:
@@ -42,25 +43,46 @@ def _growths(system: CascadeSystem | LiftedSystem, most_work: float) -> Iterator
         if size := sampled.plant.C[output] @ displaced:
             start = np.pad(displaced / size, (count, period.side - count - len(displaced)))
             readout = np.pad(sampled.readout[output], (0, value.side - sampled.states))
-            first = np.tile(np.outer(readout, readout) / value.scales, (value.groups, 1, 1))
-            yield math.sqrt(_Displaced(system, start, first).peak(most_work))
+            yield math.sqrt(_Displaced(system, start, readout).peak(most_work))
 
 
 @dataclass(frozen=True, eq=False)
 class _Displaced:
-    """Following the `first` cost on the output backwards gives its mean square from all states of the links."""
+    """Following a cost on the `readout` backwards gives its mean square from all states of the links."""
 
     system: CascadeSystem
     start: Floats
-    first: Floats
+    readout: Floats
 
     def peak(self, most_work: float) -> float:
-        """No later mean square exceeds all that the known ones leave of their exact sum."""
-        total = self._step_back(self.system.value.solve(self.first))[0]
-        for squares in self._ever_longer(most_work):
-            if (total - squares.sum(axis=0)).max() + 1e-9 * total.max() <= (peak := max(1.0, squares.max())):
+        """No later mean square exceeds its squared mean by more than all that the known ones leave of their sum."""
+        value = self.system.value
+        first = np.tile(np.outer(self.readout, self.readout) / value.scales, (value.groups, 1, 1))
+        total = self._step_back(value.solve(first))[0] * (1 + 1e-9)
+        # A small system is followed far by powers of its matrix, and needs no means.
+        means = np.empty((0, len(total))) if value.suits_dense(value.unknowns) else self._squared_means(total)
+        for squares in self._ever_longer(first, most_work):
+            later, peak = means[len(squares) :], max(1.0, squares.max())
+            if (later.max(axis=0, initial=0) + total - squares.sum(axis=0) - later.sum(axis=0)).max() <= peak:
                 return peak
         return math.nan
+
+    def _squared_means(self, total: Floats) -> Floats:
+        """Return the square of the output's mean after each period, until those to come add little to their `total`."""
+        period, rates = self.system.period, self.system.period.rates
+        groups, side, courses = rates.links.inner_groups, period.inner[0].shape[-1], rates.courses[1]
+        readout, moved = np.pad(self.readout, (rates.setpoints, 0)), period.outer @ self.start
+        costs = np.tile(readout[:, None], (len(rates.link.groups), len(groups), 1, 1))
+        squares: list[Floats] = []
+        while len(squares) < min(_MOST_MEANS, _MOST_VALUES / len(total)):
+            costs = self._later_steps.mean_over_inner_steps(period.by_course(costs), forward=False)[:, groups.of_state]
+            costs[..., :side, :] = period.inner[period.order[0]].mT @ costs[..., :side, :]
+            squares.append((moved[:, None, None] @ costs[courses]).ravel() ** 2)
+            costs = period.outer.mT[:, None] @ mix(groups.chances, costs)[courses]
+            costs, total = mix_first(rates.link.groups.chances, costs), total - squares[-1]
+            if total.max() < _LITTLE or (len(squares) % 32 == 0 and np.sum(squares[-32:], axis=0).max() < _LITTLE / 10):
+                break
+        return np.array(squares)
 
     @cached_property
     def _later_steps(self) -> Period:
@@ -78,8 +100,8 @@ class _Displaced:
         before = period.trimmed(period.outer_back(mix(rates.links.inner_groups.chances, by_state))) / value.scales
         return squares.reshape(*stack.shape[:-3], -1), before
 
-    def _ever_longer(self, most_work: float) -> Iterator[Floats]:
-        value, stack = self.system.value, self.first
+    def _ever_longer(self, stack: Floats, most_work: float) -> Iterator[Floats]:
+        value = self.system.value
         if value.suits_dense(value.unknowns):
             readouts = self._step_back(value.unpack(np.eye(value.unknowns)))[0].T
             run = Powers(value.dense(), value.pack(stack), readouts)

@@ -28,7 +28,7 @@ from codesign.loop.delay_lines import check_size
 _GUIDED, _DENSE_UP_TO, _ENTRIES_AT_ONCE = range(60, 300_000), 250, 2**21
 
 
-def _mix_first(weights: Floats, stack: Floats) -> Floats:
+def mix_first(weights: Floats, stack: Floats) -> Floats:
     """Return weighted sums along the first of the two axes that index a stack."""
     return mix(weights, stack.reshape(*stack.shape[:-3], -1, stack.shape[-1])).reshape(
         *stack.shape[:-4], len(weights), *stack.shape[-3:]
@@ -121,7 +121,7 @@ class Period:
 
     def outer_back(self, costs: Floats) -> Floats:
         """The same, to each outer group and inner group."""
-        return _mix_first(self.rates.link.groups.chances, self.before_outer(costs))
+        return mix_first(self.rates.link.groups.chances, self.before_outer(costs))
 
     def backwards(self, stack: Floats, source: Floats | None = None) -> Iterator[Floats]:
         """Yield the costs to go at the period's end, before each inner step from the last, and at its start."""
@@ -133,19 +133,19 @@ class Period:
 
     def outer_on(self, moments: Floats) -> Floats:
         """Take the second moments at the period's start over the outer step, to each course and inner group."""
-        by_state = _mix_first(self.rates.link.groups.chances.T, moments)
+        by_state = mix_first(self.rates.link.groups.chances.T, moments)
         return into_courses(self.rates, self.outer[:, None] @ by_state @ self.outer.mT[:, None])
 
     def into_groups(self, moments: Floats) -> Floats:
         """Sum second moments over the courses of each outer group."""
-        return _mix_first(self.rates.link.groups.members[self.rates.courses[0]].T, moments)
+        return mix_first(self.rates.link.groups.members[self.rates.courses[0]].T, moments)
 
     def over_inner_steps(self, stack: Floats, *, forward: bool) -> Floats:
         """Take second moments forwards, or costs to go backwards, for each course and inner group.
 
         Only the head needs each step. The rest stays as it is, so its products with the head follow the mean motion.
         """
-        groups, side, (start, end, motion) = self.rates.links.inner_groups, self.inner[0].shape[-1], self._mean_motion
+        groups, side = self.rates.links.inner_groups, self.inner[0].shape[-1]
         heads = stack[..., :side, :side]
         for kind in self.order if forward else reversed(self.order):
             heads = (
@@ -153,12 +153,16 @@ class Period:
                 if forward
                 else self.inner_back(kind, heads)
             )
-        source, target, motion = (start, end, motion) if forward else (end, start, motion.mT)
-        moved = mix(self._inner_chain.T if forward else self._inner_chain, stack)
-        products = motion @ stack[..., :side, side:].take(source, axis=-3)
-        products = mix(np.equal.outer(np.arange(len(groups)), target).astype(float), products)
-        moved[..., :side, :side], moved[..., :side, side:], moved[..., side:, :side] = heads, products, products.mT
-        return moved
+        rest = self.mean_over_inner_steps(stack[..., side:], forward=forward)
+        return np.concatenate([np.concatenate([heads, rest[..., :side, :].mT], axis=-2), rest], axis=-1)
+
+    def mean_over_inner_steps(self, columns: Floats, *, forward: bool) -> Floats:
+        """The same for columns of first moments, or of linear costs."""
+        (start, end, motion), chain, side = self._mean_motion, self._inner_chain, self.inner[0].shape[-1]
+        source, target, motion, chain = (start, end, motion, chain.T) if forward else (end, start, motion.mT, chain)
+        heads = motion @ columns[..., :side, :].take(source, axis=-3)
+        heads = mix(np.equal.outer(np.arange(len(chain)), target).astype(float), heads)
+        return np.concatenate([heads, mix(chain, columns[..., side:, :])], axis=-2)
 
     @cached_property
     def _mean_motion(self) -> MeanStep:
@@ -186,7 +190,7 @@ class Period:
         motion = mix(np.equal.outer(groups, start).astype(float), motion)
         steps[..., :side, :] = motion[rates.courses[1]] @ steps[..., :side, :]
         scale = self.scale[count:]
-        steps = self.trimmed(_mix_first(outer.chances, steps)) * scale[:, None] / scale
+        steps = self.trimmed(mix_first(outer.chances, steps)) * scale[:, None] / scale
         return steps, (outer.chances @ outer.members, self._inner_chain)
 
     def operator(self, *, forward: bool = False) -> PeriodOperator:
@@ -200,7 +204,7 @@ class Period:
 def into_courses(rates: TwoRates, stack: Floats) -> Floats:
     """Sum a stack for each state of the link and inner group over the states of each course."""
     first, course = rates.courses
-    return _mix_first(np.equal.outer(np.arange(len(first)), course).astype(float), stack)
+    return mix_first(np.equal.outer(np.arange(len(first)), course).astype(float), stack)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from codesign.analysis.cascade.dissipation import ErrorLoop
-from codesign.analysis.cascade.uncertain_link import UncertainLink
+from codesign.analysis.cascade.uncertain_link import MOST_STATES, UncertainLink
 from codesign.analysis.guarantee.small_gain import overlap_energy
 from codesign.common.arrays import Floats
 from codesign.loop.cascade.inner import in_series
@@ -25,7 +25,7 @@ from codesign.loop.sampled_plant import TICKS_PER_PERIOD
 from plant_models import Plant
 from plant_models.sampling import held_cost, held_motion, noise_spread
 
-_MOST_STATES, _MOST_ERRORS = 300, 1200
+_MOST_ERRORS = 1200
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class _Stage:
 
     @property
     def skipping_states(self) -> int:
-        return self.link.problem.law.full_size * (self.link.skipped > 0)
+        return self.link.states * (self.link.skipped > 0)
 
     @property
     def most_errors_in_law(self) -> int:
@@ -74,7 +74,7 @@ class _Stage:
         """The lengths of the fields of `_Memory`."""
         readings, commands = -self.sample.last // self.sample.spacing + 1, -(-self.arrival.last // self.arrival.spacing)
         samples = (len(self.outputs) * count for count in (readings, self.sample.width > 0, self.link.held > 0))
-        return [self.link.problem.law.full_size, max(1, commands), *samples, *[self.skipping_states] * 2]
+        return [self.link.states, max(1, commands), *samples, *[self.skipping_states] * 2]
 
 
 @dataclass
@@ -175,7 +175,7 @@ class _OuterPeriod:
             it.sample.last <= 0 <= it.arrival.first and it.sample.width < it.sample.spacing
             for it in self._stages.values()
         )
-        return is_in_order and self._states <= _MOST_STATES and self._most_errors <= _MOST_ERRORS
+        return is_in_order and self._states <= MOST_STATES and self._most_errors <= _MOST_ERRORS
 
     def error_loop(self) -> ErrorLoop:
         """Return the map over the period."""
@@ -221,7 +221,7 @@ class _OuterPeriod:
         if stage.link.held:
             self._causes[f"{name} held"].append(stage.link.held * (sample - memory.last_sample))
             memory.last_sample, sample = sample, sample + self._error(f"{name} held", count)
-        result = stage.link.problem.law.written_out().matrix @ np.vstack([memory.law, sample, setpoint])
+        result = stage.link.law @ np.vstack([memory.law, sample, setpoint])
         missed = self._missed(name, result[:-1] - memory.law) if stage.link.skipped else 0
         memory.law, command = result[:-1] - missed, result[-1:]
 

@@ -12,9 +12,11 @@ import numpy as np
 from codesign.analysis.guarantee.problem import Problem
 from codesign.analysis.guarantee.small_gain import holds_sample, late_periods
 from codesign.common.arrays import Bools, Floats
+from codesign.loop.delay_lines import with_feeders
 from codesign.loop.sampled_plant import command_fates
 from network_models import Channel
 
+MOST_STATES = 300
 _LONGEST_BURST, _NEGLIGIBLE, _MOST_SKIPPING_STATES = 500, 1e-3, 4
 
 
@@ -29,18 +31,33 @@ class UncertainLink:
     problem: Problem
     chains: Sequence[Channel] = ()
 
+    @cached_property
+    def law(self) -> Floats:
+        """The law's matrix, without the states that have no path to the command, such as the integral at ``ki = 0``."""
+        law = self.problem.law.written_out()
+        feeds = law.matrix[:, : law.states] != 0
+        idle = np.flatnonzero(~with_feeders(feeds[-1], feeds[:-1]))
+        return np.delete(np.delete(law.matrix, idle, axis=0), idle, axis=1)
+
+    @property
+    def states(self) -> int:
+        """The states of `law`."""
+        return len(self.law) - 1
+
     @property
     def is_covered(self) -> bool:
-        """Whether the proof has a bound for what a loss does."""
+        """Whether the law is small enough, and the proof has a bound for what a loss does."""
+        if self.problem.law.full_size > MOST_STATES:
+            return False
         if late_periods(self.problem) and self.problem.policy.on_lost_command == "zero":
             return False
-        return not self.skipped or (not self.chains and self.problem.law.full_size <= _MOST_SKIPPING_STATES)
+        return not self.skipped or (not self.chains and self.states <= _MOST_SKIPPING_STATES)
 
     @cached_property
     def skipped(self) -> int:
         """The most periods in a row in which the law's states can stand still for want of a sample."""
         loses_samples = any(sample_lost for sample_lost, _ in self.problem.outcomes)
-        skips = loses_samples and not holds_sample(self.problem) and self.problem.law.full_size > 0
+        skips = loses_samples and not holds_sample(self.problem) and self.states > 0
         return self.problem.limits.consecutive_losses * skips
 
     @cached_property
@@ -50,7 +67,7 @@ class UncertainLink:
         if scans is None:
             return np.zeros(2), np.array(latency)
         scans = scans.covering(latency)
-        return np.array(scans.sample), np.add(np.multiply(scans.scans, scans.scan), scans.write)
+        return np.array(scans.sample), np.array(scans.arrival)
 
     @property
     def late_periods(self) -> int:

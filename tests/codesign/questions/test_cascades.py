@@ -98,6 +98,12 @@ def test_tune_takes_both_controllers():
     assert found.value < study.with_values({"requirements.max_load_iae": 1}).check().requirements[-1].value / 2
 
 
+def test_tune_says_if_it_has_switched_the_outer_loop_off():
+    found = cascade(dead_times=(0.1, 0), values={"controller.kp": 0.0, "controller.ki": 1.0}).tune("controller.ki=0..2")
+    assert found.parameters == {"controller.ki": 0}
+    assert any("switched it off" in each for each in found.cautions)
+
+
 @pytest.mark.campaign
 def test_recommend_gives_a_study_that_is_saved_and_exported(tmp_path):
     found = cascade(2, JITTER, INNER_JITTER).recommend()

@@ -7,6 +7,7 @@ import pytest
 from support.cascades import GRID, STEP, OnAGrid, cascade, random_channel_keys
 
 from codesign import JumpSystem, Study
+from codesign.analysis.cascade import operator
 from codesign.engine.evaluation import Evaluation
 from codesign.loop.cascade.runner import CascadeLaw, run_cascade
 from codesign.loop.closed_loop import LOAD, SETPOINT
@@ -126,7 +127,9 @@ def test_at_one_rate_on_an_ideal_outer_link_it_is_a_single_loop(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 14, 26])
-def test_peak_growth_is_that_of_the_second_moments_from_each_state(seed):
+@pytest.mark.parametrize("dense_up_to", [0, 250])
+def test_peak_growth_is_that_of_the_second_moments_from_each_state(seed, dense_up_to, monkeypatch):
+    monkeypatch.setattr(operator, "_DENSE_UP_TO", dense_up_to)
     study = drawn(seed).with_values({"plant.den": [0.2, -0.66], "controller.kp": 1.5, "controller.ki": 1.0})
     evaluation = Evaluation(study._spec)
     (system,) = evaluation.systems()

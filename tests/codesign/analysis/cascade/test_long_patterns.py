@@ -57,6 +57,14 @@ def test_two_drifting_cpus_are_proven_and_figured_on_fewer_channels():
     assert Evaluation(spec).stability.is_guaranteed
 
 
+def test_set_points_that_are_always_used_in_one_step_need_no_pattern():
+    link = DRIFTING | {"scan_period": STEP / 4, "cpu_time": "1.47 ms", "request_delay": ["0.05 ms", "0.6 ms"]}
+    spec = cascade(2, link, WILD, (0.013, 0))._spec
+    few, every = Evaluation(spec), Evaluation(spec, paired(spec.channels(2 * STEP), spec.inner.channels(STEP), 2))
+    assert len(few.channels) == 1 < len(every.channels)
+    assert few.metric("cost") == pytest.approx(every.metric("cost"), rel=1e-8)
+
+
 def test_only_a_slow_cascade_that_is_proven_itself_is_mapped_by_proof_alone():
     studies = cascade(4, DRIFTING, DRIFTING), cascade(2, inner=DRIFTING), cascade(4, DRIFTING, DRIFTING, values=AT_EDGE)
     assert [for_many_settings(each._spec).by_proof_alone for each in studies] == [True, False, False]

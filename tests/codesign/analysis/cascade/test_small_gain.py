@@ -156,6 +156,12 @@ def test_a_cascade_on_links_with_bounds_is_proven(kind):
     assert (too_high.stable, too_high.basis) == (False, "proven")
 
 
+@pytest.mark.parametrize("loop", ["", "inner."])
+def test_a_loop_without_integral_action_is_proven_too(loop):
+    link = link_on("switched")
+    assert cascade(4, link, link, values={f"{loop}controller.ki": 0}).check().basis == "proven"
+
+
 @pytest.mark.parametrize(("policy", "stable"), [("hold", True), ("zero", None)])
 def test_beside_a_link_with_bounds_losses_must_be_held(policy, stable):
     lossy = {"kind": "random", "latencies": [0], "actuator_loss": 0.1}
