@@ -386,8 +386,12 @@ class Evaluation:
     def steps(self, source: int) -> list[tuple[StepResponse, StepMetrics]]:
         """Return a stable loop's response to a step of the set-point or the load, on each closed class."""
         if source not in self._steps:
-            responses = (self.response(channel, source) for channel in self.closed_classes)
-            self._steps[source] = [(response, self._step_metrics(response)) for response in responses]
+            steps: list[tuple[StepResponse, StepMetrics]] = []
+            for response in (self.response(channel, source) for channel in self.closed_classes):
+                # One response that cannot be followed to its rest leaves the worst of them undecided.
+                is_in_vain = steps and steps[-1][1].trajectory is None
+                steps.append((response, StepMetrics() if is_in_vain else self._step_metrics(response)))
+            self._steps[source] = steps
         return self._steps[source]
 
     def _step_metrics(self, response: StepResponse) -> StepMetrics:

@@ -48,6 +48,8 @@ class Care:
     with_cost: bool = True
     #: Whether a setting that misses a cheap limit is turned down without a verdict on its stability.
     screens: bool = False
+    #: Nearer to zero than this share of a range, a precision is no longer relative.
+    floor: float = 1e-4
 
 
 FULL_CARE = Care()

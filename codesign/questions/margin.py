@@ -29,8 +29,6 @@ from codesign.studyfile.shared import loops_of
 from codesign.studyfile.spec import Spec
 
 MAX_POINTS, _POINTS, _FEW_POINTS = 100_000, 101, 21
-# Of the range: nearer to zero than this, a precision is no longer relative.
-_FLOOR = 1e-4
 _MOST_ROUND_DIGITS = 6
 _VALUES_IN_A_LINE, _VALUES_IN_A_BATCH = 4, 256
 
@@ -179,7 +177,11 @@ def point_cells(point: Point) -> tuple[object, ...]:
 def margin(spec: Spec, request: SpanLike, points: int | None, workers: Workers, care: Care = FULL_CARE) -> Margin:
     """Scan a key, look between values where a requirement's trend points to more, and find each end by its root."""
     if points is None:
-        points, care = (_FEW_POINTS, replace(care, rough_precision=0.01)) if is_slow_to_judge(spec) else (_POINTS, care)
+        points, care = (
+            (_FEW_POINTS, replace(care, rough_precision=0.01, floor=0.005))
+            if is_slow_to_judge(spec)
+            else (_POINTS, care)
+        )
     if not 2 <= points <= MAX_POINTS:
         raise InputError(f"Give from 2 to {MAX_POINTS:,} points.", "points")
     span = read_span(spec, request)
@@ -190,7 +192,7 @@ def margin(spec: Spec, request: SpanLike, points: int | None, workers: Workers, 
     scanned = [point for each in workers.judge(lines, f"Scanning {span.key}") for point in each]
     note, scan = failure_note(scanned, spec), list(map(Trial, values, scanned))
 
-    floor = _FLOOR * (span.high - span.low)
+    floor = care.floor * (span.high - span.low)
     path = Path(
         replace(line, with_cost=False).judge_at,
         partial(_tolerance, care.precision, floor),

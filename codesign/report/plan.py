@@ -11,7 +11,7 @@ from codesign.common.errors import InputError
 from codesign.engine.evaluation import Evaluation
 from codesign.engine.lines import is_quick_to_batch
 from codesign.engine.obstacles import METRIC_UNDECIDED, UNDECIDED
-from codesign.engine.points import Care, for_many_settings
+from codesign.engine.points import Care, for_many_settings, is_slow_to_judge
 from codesign.engine.screening import cheap_limits
 from codesign.engine.sweep import Workers
 from codesign.questions.margin import Margin, margin
@@ -44,7 +44,7 @@ _DETAILS = {
 }
 _POINTS_IN_A_BATCH = 61
 # Each value of a loop with limits is simulated, and those near instability for longest.
-_POINTS_WITH_LIMITS, _PRECISION_WITH_LIMITS = 7, 0.02
+_FEW_POINTS, _ROUGHLY = 7, 0.02
 
 
 @dataclass(frozen=True)
@@ -56,15 +56,14 @@ class Plan:
     detail: Detail
     maps_small_signals: bool = False
     by_proof_alone: bool = False
+    #: Whether it is a cascade with limits that take about a second at each setting.
+    has_slow_limits: bool = False
 
     def margin(self, spec: Spec, request: str, workers: Workers, *, with_cost: bool = False) -> Margin:
         """Find a margin. One whose cost is drawn needs a fine scan, and one that a batch settles can afford it."""
         points, care = self.detail.margin_points, replace(self.detail.care, with_cost=with_cost)
-        if self.maps_small_signals:
-            points, care = (
-                _POINTS_WITH_LIMITS,
-                replace(care, precision=_PRECISION_WITH_LIMITS, rough_precision=_PRECISION_WITH_LIMITS),
-            )
+        if self.maps_small_signals or self.has_slow_limits:
+            points, care = _FEW_POINTS, replace(care, precision=_ROUGHLY, rough_precision=_ROUGHLY, floor=_ROUGHLY / 2)
         elif is_quick_to_batch(spec, request.partition("=")[0]):
             points = _POINTS_IN_A_BATCH
         elif with_cost:
@@ -109,13 +108,15 @@ def plan_report(evaluation: Evaluation) -> Plan:
         pairs[1] = [of_inner[0], own[0]]
     elif delay:
         pairs[1] = [f"controller.{delay}", own[0]]
-    regions = [(pair[0], pair[1]) for pair in pairs if len(pair) == 2]
+    has_slow_limits = cheap_limits(spec) != spec.requirements.limits() and is_slow_to_judge(spec)
+    regions = [(pair[0], pair[1]) for pair in pairs if len(pair) == 2 and not has_slow_limits]
     return Plan(
         network + own + of_inner + period + plant if options.margins is None else options.margins,
         regions if options.regions is None else options.regions,
         detail,
         not evaluation.timing_fault and spec.judges_limits and options.points is None,
         for_many_settings(spec).by_proof_alone,
+        has_slow_limits,
     )
 
 
