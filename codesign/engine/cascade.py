@@ -33,7 +33,7 @@ from codesign.loop.cascade.links import LinkPair, setpoint_link
 from codesign.loop.cascade.runner import Limits
 from codesign.loop.closed_loop import LOAD, SETPOINT
 from codesign.metrics.register import METRICS
-from codesign.studyfile.cascade import naming_inner
+from codesign.studyfile.cascade import IN_STEP, naming_inner
 from codesign.studyfile.spec import Spec
 from network_models import Channel
 
@@ -217,6 +217,8 @@ class CascadeEvaluation(Evaluation):
         fit = inner.plant.step_test.fit().cautions if inner.plant and inner.plant.step_test else []
         own = *inner.network.cautions(cascade.inner.period), *cascade.inner.controller.cautions(), *fit
         cautions = [*self.spec.network.link_cautions(inner.network), *(f"Inner loop: {each}" for each in own)]
+        if self.spec.network.is_scanned and inner.network.is_scanned:
+            cautions.append(IN_STEP)
         if self.stable and Stability(inner, self._inner_channels).verdict is False:
             cautions.append(
                 "The inner loop is unstable by itself, and only the outer loop holds it. It will run away in manual "

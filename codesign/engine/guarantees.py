@@ -16,6 +16,7 @@ from codesign.schema.uncertainty import GuaranteeLimits
 from codesign.studyfile.spec import Spec
 from network_models import Channel, InfeasibleTimingError, constant_channel
 from network_models.basic import LossyLinks
+from network_models.chains import longest_stay
 from network_models.channel import latency_bounds_of, latency_range, longest_burst_of
 from network_models.periods import cycles_per_period
 
@@ -78,15 +79,17 @@ def problem_of(spec: Spec, given: GuaranteeLimits, *, in_rhythm: bool = False) -
 def uncertain_link(spec: Spec, stage: Stage) -> UncertainLink | None:
     """Return a loop of a cascade within its network's hard limits. Only exact channels can stand in for any."""
     channels = spec.channels(stage.period)
-    missing = missing_limits(GuaranteeLimits(), channels)
-    if missing and spec.network.approximation(stage.period):
+    missing, is_exact = missing_limits(GuaranteeLimits(), channels), not spec.network.approximation(stage.period)
+    if missing and not is_exact:
         return None
-    chains = channels if "consecutive_losses" in missing else ()
-    own = GuaranteeLimits(
-        latency=latency_range(channels) if "latency" in missing else None, consecutive_losses=1 if chains else None
-    )
-    limits = _limits(own, channels, stage.period)
-    return UncertainLink(Problem(stage.plant, stage.law, stage.period, stage.policy.on(channels[0]), limits), chains)
+    latency, losses = latency_range(channels) if "latency" in missing else None, None
+    # An exact chain is judged as it is, whatever longest burst is stated for it.
+    bursts = [longest_stay(it.transitions, it.sensor_lost | it.actuator_lost) for it in channels] if is_exact else []
+    if bursts:
+        losses = max(1 if burst is None else burst for burst in bursts)
+    limits = _limits(GuaranteeLimits(latency=latency, consecutive_losses=losses), channels, stage.period)
+    problem = Problem(stage.plant, stage.law, stage.period, stage.policy.on(channels[0]), limits)
+    return UncertainLink(problem, channels if None in bursts else (), any(it.instants is None for it in channels))
 
 
 def _limits(given: GuaranteeLimits, channels: Sequence[Channel], period: float) -> Limits:

@@ -28,6 +28,7 @@ from codesign.report.performance import frequency_section, response_section
 from codesign.report.plan import Plan, plan_report, region_range
 from codesign.report.summary import summary_section
 from codesign.schema.table import Table
+from codesign.studyfile.cascade import IN_STEP
 from codesign.studyfile.files import blamed_on, study_text
 from codesign.studyfile.spec import Spec
 
@@ -168,6 +169,9 @@ def region_section(
 def _assumption_section(evaluation: Evaluation) -> Section:
     spec = evaluation.spec
     assumptions = spec.network.assumptions(spec.period)
+    if inner := spec.inner:
+        of_inner = [each for each in inner.network.assumptions(inner.period) if each not in assumptions]
+        assumptions = [IN_STEP, *assumptions, *(f"Inner link: {each}" for each in of_inner)]
     if spec.controller:
         without_sample = {"hold": "runs on the previous one", "skip": "does not run"}[spec.controller.on_lost_sample]
         without_command = {"hold": "keeps its value", "zero": "goes to zero"}[spec.controller.on_lost_command]

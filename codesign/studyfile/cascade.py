@@ -24,6 +24,10 @@ from plant_models import PlantModelError
 
 INNER, INNER_TABLES = "inner", ("plant", "controller", "network")
 MAX_RATIO = 2000
+IN_STEP = (
+    "Both controllers run on one clock, and sample together. If each has a clock of its own, a set-point can wait up "
+    "to one inner period more: add that to the outer plant's dead_time, and check again."
+)
 _WHOLE_WITHIN = 1e-9
 
 

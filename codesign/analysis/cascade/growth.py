@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,10 +12,12 @@ import numpy as np
 
 from codesign.analysis.cascade.operator import Period, mix_first
 from codesign.analysis.cascade.system import CascadeSystem, LiftedSystem
-from codesign.analysis.responses.growth import peak_growth
+from codesign.analysis.responses.growth import growth_from
 from codesign.analysis.responses.means import Powers
-from codesign.analysis.stability.moments import mix
 from codesign.common.arrays import Floats
+from codesign.loop.cascade.lifted import LiftedPlant
+from codesign.loop.cascade.two_rates import TwoRates
+from codesign.loop.sampled_plant import TICKS_PER_PERIOD
 from plant_models.sampling import rest_point
 
 #: The `Period.work` for all systems together, and the most values that powers of a matrix give at once.
@@ -33,32 +36,57 @@ def cascade_peak_growth(systems: Sequence[CascadeSystem | LiftedSystem]) -> floa
 
 
 def _growths(system: CascadeSystem | LiftedSystem, most_work: float) -> Iterator[float]:
-    if isinstance(system, LiftedSystem):
-        yield peak_growth(system.loop)
-        return
-    period, value = system.period, system.value
-    sampled, count = period.rates.sampled, period.rates.setpoints
-    for output in range(period.rates.outer.plant.outputs):
-        displaced = rest_point(period.rates.seen_from_outside, output)[0]
-        if size := sampled.plant.C[output] @ displaced:
-            start = np.pad(displaced / size, (count, period.side - count - len(displaced)))
-            readout = np.pad(sampled.readout[output], (0, value.side - sampled.states))
-            yield math.sqrt(_Displaced(system, start, readout).peak(most_work))
+    rates = system.rates
+    for output in range(rates.outer.plant.outputs):
+        displaced = rest_point(rates.seen_from_outside, output)[0]
+        if size := rates.sampled.plant.C[output] @ displaced:
+            phase, start, readout = _displacement(rates, displaced / size, output)
+            if isinstance(system, LiftedSystem):
+                yield growth_from(system.loop, _at_the_periods_end(system, phase, start), readout)
+            else:
+                yield math.sqrt(_Displaced(system, phase, start, readout).peak(most_work))
+
+
+def _displacement(rates: TwoRates, displaced: Floats, output: int) -> tuple[int, Floats, Floats]:
+    """Return the inner step before which the plants are displaced, the inner state then, and the outer sample's row.
+
+    Delays have been moved to the outer sample, so it is not taken at the period's start. The displacement comes at the
+    last inner instant that this sample still sees.
+    """
+    samples, loop, plant = rates.samples, rates.inner_loop, rates.sampled.plant
+    start, phase = np.pad(displaced, (0, loop.states - len(displaced))), int(samples.phases[-1])
+    if not samples.is_tap[-1]:
+        return rates.ratio, start, np.pad(rates.sampled.readout[output], (0, loop.states - rates.sampled.states))
+    if samples.ticks[-1] == TICKS_PER_PERIOD:
+        start[loop.taps[-1]], phase = plant.C[: len(loop.taps[-1])] @ displaced, phase + 1
+    return phase, start, np.eye(loop.states)[loop.taps[-1, output]]
+
+
+def _at_the_periods_end(system: LiftedSystem, phase: int, start: Floats) -> Floats:
+    """Move an inner state from a phase to the start of the next period, for each state of the lifted loop's chain."""
+    rates, lifted = system.rates, system.loop.sampled
+    assert isinstance(lifted, LiftedPlant)
+    _, ends, motion = deque(rates.mean_steps(phase), maxlen=1)[0]
+    moved = np.zeros((len(rates.links.inner_groups), len(start)))
+    moved[ends] = motion[0, :, rates.setpoints : -1, rates.setpoints : -1] @ start
+    return moved[lifted.inner_groups[0]]
 
 
 @dataclass(frozen=True, eq=False)
 class _Displaced:
-    """Following a cost on the `readout` backwards gives its mean square from all states of the links."""
+    """Following a cost on a row of the inner state backwards gives its mean square from all states of the links."""
 
     system: CascadeSystem
+    phase: int
     start: Floats
-    readout: Floats
+    row: Floats
 
     def peak(self, most_work: float) -> float:
         """No later mean square exceeds its squared mean by more than all that the known ones leave of their sum."""
         value = self.system.value
-        first = np.tile(np.outer(self.readout, self.readout) / value.scales, (value.groups, 1, 1))
-        total = self._step_back(value.solve(first))[0] * (1 + 1e-9)
+        readout = np.pad(self.row, (0, value.side - len(self.row)))
+        first = np.tile(np.outer(readout, readout) / value.scales, (value.groups, 1, 1))
+        total = self._by_state(value.solve(first)) * (1 + 1e-9)
         # A small system is followed far by powers of its matrix, and needs no means.
         means = np.empty((0, len(total))) if value.suits_dense(value.unknowns) else self._squared_means(total)
         for squares in self._ever_longer(first, most_work):
@@ -69,47 +97,61 @@ class _Displaced:
 
     def _squared_means(self, total: Floats) -> Floats:
         """Return the square of the output's mean after each period, until those to come add little to their `total`."""
-        period, rates = self.system.period, self.system.period.rates
+        period, rates = self.system.period, self.system.rates
         groups, side, courses = rates.links.inner_groups, period.inner[0].shape[-1], rates.courses[1]
-        readout, moved = np.pad(self.readout, (rates.setpoints, 0)), period.outer @ self.start
-        costs = np.tile(readout[:, None], (len(rates.link.groups), len(groups), 1, 1))
+        costs = np.tile(self._in_period(self.row)[:, None], (len(rates.link.groups), len(groups), 1, 1))
         squares: list[Floats] = []
         while len(squares) < min(_MOST_MEANS, _MOST_VALUES / len(total)):
-            costs = self._later_steps.mean_over_inner_steps(period.by_course(costs), forward=False)[:, groups.of_state]
-            costs[..., :side, :] = period.inner[period.order[0]].mT @ costs[..., :side, :]
-            squares.append((moved[:, None, None] @ costs[courses]).ravel() ** 2)
-            costs = period.outer.mT[:, None] @ mix(groups.chances, costs)[courses]
-            costs, total = mix_first(rates.link.groups.chances, costs), total - squares[-1]
+            by_state = self._later_steps.mean_over_inner_steps(period.by_course(costs), forward=False)
+            by_state = by_state[:, groups.of_state]
+            by_state[..., :side, :] = period.inner[self._first_kind].mT @ by_state[..., :side, :]
+            squares.append((self._starts[:, None, None] @ by_state[courses]).ravel() ** 2)
+            costs = period.mean_over_inner_steps(period.by_course(costs), forward=False)
+            costs = mix_first(rates.link.groups.chances, period.outer.mT[:, None] @ costs[courses])
+            total = total - squares[-1]
             if total.max() < _LITTLE or (len(squares) % 32 == 0 and np.sum(squares[-32:], axis=0).max() < _LITTLE / 10):
                 break
         return np.array(squares)
 
+    def _in_period(self, inner: Floats) -> Floats:
+        count = self.system.rates.setpoints
+        return np.pad(inner, (count, self.system.period.side - count - len(inner)))
+
+    @cached_property
+    def _starts(self) -> Floats:
+        """The vector before its first inner step, for each state of the outer link."""
+        period, start = self.system.period, self._in_period(self.start)
+        return period.outer @ start if self.phase == len(period.order) else np.tile(start, (len(period.outer), 1))
+
+    @property
+    def _first_kind(self) -> int:
+        return self.system.period.order[self.phase % self.system.rates.ratio]
+
     @cached_property
     def _later_steps(self) -> Period:
-        return replace(self.system.period, order=self.system.period.order[1:])
+        return replace(self.system.period, order=self.system.period.order[self.phase % self.system.rates.ratio + 1 :])
 
-    def _step_back(self, stack: Floats) -> tuple[Floats, Floats]:
-        """Return a stack's cost from each pair of the links' states, and the stack a period before."""
-        period, value = self.system.period, self.system.value
-        rates, moved = period.rates, period.outer @ self.start
-        costs = self._later_steps.over_inner_steps(period.by_course(period.padded(stack * value.scales)), forward=False)
-        by_state = period.before_inner(period.order[0], costs)
-        products = (moved[:, :, None] * moved[:, None]).reshape(len(moved), -1)
-        squares = by_state.reshape(*by_state.shape[:-2], -1) @ products.T
-        squares = squares.swapaxes(-1, -2)[..., rates.courses[1], np.arange(len(moved)), :]
-        before = period.trimmed(period.outer_back(mix(rates.links.inner_groups.chances, by_state))) / value.scales
-        return squares.reshape(*stack.shape[:-3], -1), before
+    def _by_state(self, stack: Floats) -> Floats:
+        """Return a stack's cost from each pair of the links' states."""
+        period, starts = self.system.period, self._starts
+        costs = period.by_course(period.padded(stack * self.system.value.scales))
+        costs = period.before_inner(self._first_kind, self._later_steps.over_inner_steps(costs, forward=False))
+        squares = (
+            costs.reshape(*costs.shape[:-2], -1) @ (starts[:, :, None] * starts[:, None]).reshape(len(starts), -1).T
+        )
+        squares = squares.swapaxes(-1, -2)[..., period.rates.courses[1], np.arange(len(starts)), :]
+        return squares.reshape(*stack.shape[:-3], -1)
 
     def _ever_longer(self, stack: Floats, most_work: float) -> Iterator[Floats]:
         value = self.system.value
         if value.suits_dense(value.unknowns):
-            readouts = self._step_back(value.unpack(np.eye(value.unknowns)))[0].T
+            readouts = self._by_state(value.unpack(np.eye(value.unknowns))).T
             run = Powers(value.dense(), value.pack(stack), readouts)
             yield from (run.up_to(4**power) for power in range(3, 12) if 4**power * len(readouts) < _MOST_VALUES)
             return
         squares: list[Floats] = []
         while len(squares) * self.system.period.work < most_work:
             for _ in range(4 + len(squares) // 8):
-                square, stack = self._step_back(stack)
-                squares.append(square)
+                squares.append(self._by_state(stack))
+                stack = value(stack)
             yield np.array(squares)

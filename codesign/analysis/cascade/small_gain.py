@@ -306,5 +306,7 @@ def _rate_root(plant: Plant, outputs: bytes, seconds: float) -> Floats:
 
 def _root(spread: Floats) -> Floats:
     """Return a factor of a matrix that is no less than this semidefinite one."""
-    sizes = np.sqrt(spread.diagonal().clip(min=1e-300))
-    return sizes[:, None] * np.linalg.cholesky(spread / np.outer(sizes, sizes) + 1e-9 * np.eye(len(spread)))
+    diagonal = abs(spread.diagonal())
+    sizes = np.sqrt(diagonal + 1e-14 * diagonal.max() + 1e-300)
+    values, vectors = np.linalg.eigh(spread / np.outer(sizes, sizes))
+    return sizes[:, None] * vectors * np.sqrt(abs(values) + 1e-9)

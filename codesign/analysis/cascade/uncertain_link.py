@@ -30,6 +30,8 @@ class UncertainLink:
 
     problem: Problem
     chains: Sequence[Channel] = ()
+    #: Whether its channels sample at the nominal instant, though the limits have scans. Both must then be covered.
+    is_also_steady: bool = False
 
     @cached_property
     def law(self) -> Floats:
@@ -47,7 +49,7 @@ class UncertainLink:
     @property
     def is_covered(self) -> bool:
         """Whether the law is small enough, and the proof has a bound for what a loss does."""
-        if self.problem.law.full_size > MOST_STATES:
+        if self.problem.law.full_size > MOST_STATES or math.isinf(self.overdue + self.held):
             return False
         if late_periods(self.problem) and self.problem.policy.on_lost_command == "zero":
             return False
@@ -67,7 +69,8 @@ class UncertainLink:
         if scans is None:
             return np.zeros(2), np.array(latency)
         scans = scans.covering(latency)
-        return np.array(scans.sample), np.array(scans.arrival)
+        samples, arrivals = [*scans.sample, *[0] * self.is_also_steady], scans.arrival + latency * self.is_also_steady
+        return np.array([min(samples), max(samples)]), np.array([min(arrivals), max(arrivals)])
 
     @property
     def late_periods(self) -> int:

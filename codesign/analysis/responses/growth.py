@@ -30,16 +30,20 @@ def peak_growth(loop: Loop) -> float:
 
     The plant starts as near to rest as it can, with the controller at zero and the channel in its worst state.
     """
-    plant, modes = loop.sampled.plant, loop.sampled.mode_of_state
-    system = loop.recursion.with_shared_lines().written_out(8).in_modes(modes)
-    shortest = loop.recursion.condensed.in_modes(modes) if loop.recursion.condensed else system
-    growths = [1.0]
+    plant, growths = loop.sampled.plant, [1.0]
     for output, readout in enumerate(loop.sampled.readout):
         displaced = rest_point(plant, output)[0]
         if size := plant.C[output] @ displaced:
-            motion = _Displaced(system, shortest, loop.channel.transitions, displaced / size, readout)
-            growths.append(math.sqrt(motion.peak()))
+            growths.append(growth_from(loop, displaced / size, readout))
     return float(np.max(growths))
+
+
+def growth_from(loop: Loop, start: Floats, readout: Floats) -> float:
+    """Return the greatest RMS of a readout, or 1 if that is more. `start` may have a row for each channel state."""
+    modes = loop.sampled.mode_of_state
+    system = loop.recursion.with_shared_lines().written_out(8).in_modes(modes)
+    shortest = loop.recursion.condensed.in_modes(modes) if loop.recursion.condensed else system
+    return math.sqrt(_Displaced(system, shortest, loop.channel.transitions, start, readout).peak())
 
 
 def _horizons(longest: float, growth: float) -> Iterator[int]:
@@ -65,7 +69,7 @@ class _Displaced:
         self._moved, self._first = self._moved_in(system), self._first_in(system)
 
     def _moved_in(self, system: Recursion) -> Floats:
-        return system.core[..., : len(self._start)] @ self._start
+        return (system.core[..., : self._start.shape[-1]] @ self._start[..., None])[..., 0]
 
     def _first_in(self, system: Recursion) -> Floats:
         return np.outer(self._readout[: system.states], self._readout[: system.states])

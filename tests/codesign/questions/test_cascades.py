@@ -85,6 +85,12 @@ def test_the_rank_of_one_link_leaves_the_other_links_messages_in_place():
     assert list(timing.messages) == ["y", "u", "y_inner", "u_inner"]
 
 
+def test_two_plcs_have_a_caution_on_their_clocks():
+    plc = {"kind": "plc", "scan_period": STEP, "cpu_time": "1 ms"}
+    found = [cascade(2, outer, plc).check().cautions for outer in (plc, None)]
+    assert [any("one clock" in each for each in it) for it in found] == [True, False]
+
+
 def test_the_periods_must_divide():
     with pytest.raises(codesign.InputError, match=r"whole number of inner periods.*such as 20 ms"):
         cascade(values={"controller.period": "23 ms"}).check()

@@ -12,8 +12,7 @@ from codesign.engine.evaluation import Evaluation
 from codesign.loop.cascade.runner import CascadeLaw, run_cascade
 from codesign.loop.closed_loop import LOAD, SETPOINT
 from codesign.loop.runner import trajectories
-from network_models import Channel
-from plant_models.sampling import rest_point
+from network_models import Channel, periodic_channel
 
 KINDS = ("periodic", "independent", "correlated")
 COST = {
@@ -126,31 +125,21 @@ def test_at_one_rate_on_an_ideal_outer_link_it_is_a_single_loop(seed):
     assert one.metric("settling_time") == pytest.approx(other.metric("settling_time"), rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", [0, 14, 26])
-@pytest.mark.parametrize("dense_up_to", [0, 250])
-def test_peak_growth_is_that_of_the_second_moments_from_each_state(seed, dense_up_to, monkeypatch):
-    monkeypatch.setattr(operator, "_DENSE_UP_TO", dense_up_to)
-    study = drawn(seed).with_values({"plant.den": [0.2, -0.66], "controller.kp": 1.5, "controller.ki": 1.0})
-    evaluation = Evaluation(study._spec)
-    (system,) = evaluation.systems()
-    period, rates, (modes, transitions) = system.period, system.period.rates, system.written_out()
-    displaced = rest_point(rates.seen_from_outside, 0)[0]
-    start, readout = (
-        np.pad(it, (rates.setpoints, period.side - rates.setpoints - len(it)))
-        for it in (displaced / (rates.sampled.plant.C[0] @ displaced), rates.sampled.readout[0])
-    )
-    outer, courses, states = len(period.outer) * len(rates.links.inner_groups), rates.courses[1], rates.links.inner.size
-    # One run for each state of the outer link and each of the inner one, from just after the outer step.
-    moments = np.zeros((len(courses), states, *modes.shape))
-    for link, state in np.ndindex(moments.shape[:2]):
-        moments[link, state, outer + courses[link] * states + state] = np.outer(*[period.outer[link] @ start] * 2)
-    greatest = 1.0
-    for step in range(1, 25 * (rates.ratio + 1)):
-        moments = np.einsum("ij,...iab->...jab", transitions, modes @ moments @ modes.mT, optimize=True)
-        if step % (rates.ratio + 1) == rates.ratio:
-            greatest = max(greatest, (readout @ moments.sum(axis=2) @ readout).max())
-    assert greatest > 1.1
-    assert evaluation.metric("peak_growth") == pytest.approx(greatest**0.5, rel=1e-9)
+@pytest.mark.parametrize("seed", range(12))
+def test_peak_growth_is_that_of_a_second_method_wherever_the_delays_are(seed, monkeypatch):
+    generator = np.random.default_rng(seed)
+    monkeypatch.setattr(operator, "_DENSE_UP_TO", 250 * (seed % 2))
+    outer, inner, *dead_times = GRID * generator.integers(0, [6, 5, 6, 2])
+    links = [periodic_channel([outer, outer + STEP]), periodic_channel([inner, inner + GRID, inner])]
+    if seed % 3:
+        # A chain that must run through a delay before it matters has forgotten its worst state, so there is none here.
+        links = [{"kind": "constant", "latency": outer}, {"kind": "random", "latencies": [0, STEP], "sensor_loss": 0.1}]
+        dead_times[1] = 0
+    values = {"plant.den": [0.2, -0.66], "controller.kp": 1.4, "controller.ki": 0.6}
+    study = cascade(1 + seed // 3 % 3, *links, dead_times, values)
+    assert (expected := OnAGrid(study).peak_growth(40)) > 1.05
+    # Two patterns that are out of step give the upper end of an enclosure of the mean square to 10⁻⁴.
+    assert -1e-8 < Evaluation(study._spec).metric("peak_growth") / expected - 1 < (1e-8 if seed % 3 else 5e-5)
 
 
 def test_the_certificate_is_one_of_the_whole_chain():

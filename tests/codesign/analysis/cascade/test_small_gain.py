@@ -156,6 +156,45 @@ def test_a_cascade_on_links_with_bounds_is_proven(kind):
     assert (too_high.stable, too_high.basis) == (False, "proven")
 
 
+JITTERY = {"kind": "plc", "scan_period": "2 ms", "cpu_time": "0.3 ms", "request_delay": ["0.1 ms", "0.2 ms"]}
+SKEWED = {"kind": "fieldbus", "protocol": "ethercat", "devices": 4, "payload": 8, "bus_period": STEP, "skew": "3 ms"}
+BURSTS = {
+    "kind": "markov",
+    "latencies": [0.002] * 2,
+    "transitions": [[0.9, 0.1], [0.2, 0.8]],
+    "actuator_lost": [False, True],
+}
+
+
+@pytest.mark.parametrize("link", [SKEWED, BURSTS | {"longest_burst": 1}], ids=["skew", "stated burst"])
+@pytest.mark.parametrize("loop", ["", "inner."])
+def test_the_proof_covers_the_channels_whatever_limits_are_stated(link, loop):
+    study = cascade(2, *[link, JITTERY][:: -1 if loop else 1], values=GENTLE)
+
+    def at(factor):
+        return Evaluation(with_gain(study, loop, factor)._spec)
+
+    proven = at(greatest(lambda factor: at(factor).stability.is_guaranteed, 0.3))
+    assert proven.stability.on(proven.channels)
+    spec, stage = proven.spec.inner if loop else proven.spec, proven.spec.control_loop.stages[bool(loop)]
+    samples, arrivals = uncertain_link(spec, stage).instants
+    assert samples[0] <= 0 <= samples[1]
+    assert all(
+        arrivals[0] <= it.latencies.min() <= it.latencies.max() <= arrivals[1] for it in spec.channels(stage.period)
+    )
+
+
+def test_plants_of_high_order_are_proven():
+    lags = {f"{loop}plant.den": np.poly([-4 / lag] * 4) * (lag / 4) ** 4 for loop, lag in (("", 0.4), ("inner.", 0.1))}
+    study = cascade(2, JITTERY, JITTERY, values=lags | GENTLE | {"controller.kp": 0.3, "controller.ki": 1})
+    assert study.check().basis == "proven"
+
+
+def test_losses_that_may_never_end_have_no_bound():
+    spec = cascade(outer=BURSTS | {"transitions": [[0.9, 0.1], [0, 1]]})._spec
+    assert not uncertain_link(spec, spec.control_loop.stages[0]).is_covered
+
+
 @pytest.mark.parametrize("loop", ["", "inner."])
 def test_a_loop_without_integral_action_is_proven_too(loop):
     link = link_on("switched")
