@@ -15,7 +15,7 @@ from codesign.loop.cascade.links import LinkPair, setpoint_link, steps_until
 from codesign.studyfile.cascade import Cascade, naming_inner
 from codesign.studyfile.spec import Spec
 from network_models import Channel
-from network_models.channel import latency_bounds_of, longest_burst_of
+from network_models.channel import latency_bounds_of, latency_range, longest_burst_of
 
 _MOST_PAIRS, _PERIODS_OF_A_SMALL_LOOP = 400, 6
 #: The work of all pairs that are used for figures, and of setting one up, in inner steps from a pair of states.
@@ -63,18 +63,22 @@ def affordable_pairs(spec: Spec, outers: Sequence[Channel], inners: Sequence[Cha
         setting_up = _STEPS_TO_SET_UP * len(links[0]) * len(links[1])
         return _bulk(cascade) * cascade.ratio * pair_states(cascade, *links) + setting_up > _MOST_STEPS
 
+    has_limits = cheap_limits(spec) != spec.requirements.limits()
     # The outer loop hardly feels in which order its set-points come an inner step later. No limit may rest on that.
-    may_reorder = (
-        are_approximate[0] and longest_burst_of(outers) == 0 and cheap_limits(spec) == spec.requirements.limits()
-    )
-    if may_reorder and inners[0].size > 1 and is_too_much():
+    if are_approximate[0] and not has_limits and longest_burst_of(outers) == 0 and inners[0].size > 1 and is_too_much():
         links[0] = _reordered(cascade, outers)
-    while (spare := [it for it in compress(links, are_approximate) if len(it) > 2]) and is_too_much():
+    may_thin = [it for it in compress(links, are_approximate) if not has_limits or _are_alike(it)]
+    while (spare := [it for it in may_thin if len(it) > 2]) and is_too_much():
         # The quickest and the slowest channel stay, and the one that is most like another goes.
         (link := max(spare, key=len)).sort(key=lambda channel: channel.mean_latency)
         gaps = np.diff([channel.mean_latency for channel in link])
         del link[1 + np.minimum(gaps[1:], gaps[:-1]).argmin()]
     return paired(links[0], links[1], cascade.ratio)
+
+
+def _are_alike(channels: Sequence[Channel]) -> bool:
+    """Whether each channel goes through much the same phases, so that two of them bracket the figures of the others."""
+    return bool(np.ptp([it.mean_latency for it in channels]) <= np.ptp(latency_range(channels)) / 4)
 
 
 def _bulk(cascade: Cascade) -> float:

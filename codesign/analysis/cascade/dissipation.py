@@ -36,7 +36,7 @@ class ErrorLoop:
         """
         try:
             with np.errstate(all="ignore"):
-                scaled = self._balanced()._with_least_gain()
+                scaled = self._balanced()._with_least_gain() if np.isfinite(self.step).all() else None
                 return scaled._sign_of(scaled._storage()) if scaled else None
         except (np.linalg.LinAlgError, ValueError):
             return None
@@ -79,6 +79,8 @@ class ErrorLoop:
         in_errors, in_causes = np.eye(count)[self.of_errors], np.eye(count)[self.of_causes]
         errors = np.exp(1j * np.arange(len(self.of_errors)) ** 2) * np.ones((len(self._resolvents), 1))
         coupling = np.max([abs(self._respond(errors * block)) ** 2 @ in_causes for block in in_errors.T], axis=1).T
+        if not np.isfinite(coupling).all():
+            return None
         scale = best = 1 / balancing_scale(np.sqrt(coupling + 1e-12 * coupling.max())[None])
         least = np.inf
         for attempt in range(_RESCALINGS):

@@ -226,7 +226,8 @@ class PeriodOperator(MomentOperator):
     @property
     def mean_radius(self) -> float:
         """A quick guess at the radius, or 0 if there is none."""
-        return self._guide.mean_radius if self.unknowns in _GUIDED else 0.0
+        with one_blas_thread(), np.errstate(all="ignore"):
+            return self._guide.mean_radius if self.unknowns in _GUIDED else 0.0
 
     def radius(self) -> float:
         """Return the spectral radius."""
