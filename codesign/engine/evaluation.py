@@ -430,6 +430,6 @@ class Evaluation:
 def network_cautions(spec: Spec) -> list[str]:
     """Return what must be known of the network beside a sweep, for the study as it is set."""
     try:
-        return [text for each in spec.stages.values() for text in each.cautions()]
+        return list(dict.fromkeys(text for each in spec.stages.values() for text in each.cautions()))
     except InfeasibleTimingError:
         return []

@@ -193,7 +193,7 @@ def _traced_map(plane: Plane, axes: Sequence[Sequence[float]], workers: Workers,
     x, y = (np.array(values, dtype=float) for values in axes)
     if plane.care.settles:
         in_doubt = distances(admissible, x, y) < min(care.tolerance, 0.5 / len(x))
-        in_doubt |= distances(stable, x, y) < care.stable_tolerance
+        in_doubt |= distances(stable, x, y) < min(care.stable_tolerance, 0.5 / len(x))
         for place in unsure:
             spot = [[Vertex(place, OPEN)]]
             in_doubt |= distances(spot, x, y) < _CELLS_IN_DOUBT / (plane.care.lines - 1)

@@ -7,9 +7,11 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pkgutil import resolve_name
 
 import numpy as np
 
+from codesign import networks
 from codesign.common.errors import InputError, SizeLimitError
 from codesign.common.units import Dimension, format_quantity, parse_quantity, round_towards
 from codesign.engine.points import Depth, judge_point
@@ -17,8 +19,9 @@ from codesign.engine.shared_spans import period_steps, shared_jumps
 from codesign.schema.keys import Parameter
 from codesign.schema.quantities import Unit
 from codesign.studyfile.cascade import whole_ratios
-from codesign.studyfile.shared import SharedSpec
+from codesign.studyfile.shared import SharedSpec, cycle_of
 from codesign.studyfile.spec import Spec
+from network_models.periods import divisors
 
 #: ``"KEY"``, ``"KEY=LO..HI"``, ``"KEY=LO..HI:STEP"``, ``"KEY=A,B,C"`` or ``(key, low, high)``.
 SpanLike = str | tuple[str, float | str, float | str]
@@ -167,11 +170,24 @@ def _own_steps(spec: Spec, parameter: Parameter, low: float, high: float) -> Seq
     if parameter.key.endswith("controller.period"):
         return _periods(spec, parameter.key.removesuffix("controller.period"), low, high)
     steps = parameter.table.allowed_values(parameter.name, low, high)
+    if (period := _period_scanned_at(spec, parameter.key)) and low > 0:
+        offered = None if steps is None else {round(step, 9) for step in steps}
+        steps = [each for each in divisors(period, low, high) if offered is None or each in offered] or steps
     if steps is not None or not parameter.unit.whole:
         return steps
     if max(abs(low), abs(high)) > MAX_WHOLE:
         raise SizeLimitError(f"Whole numbers are searched up to {MAX_WHOLE:.0e}. Give a narrower range.", parameter.key)
     return range(math.ceil(low), math.floor(high) + 1)
+
+
+def _period_scanned_at(spec: Spec, key: str) -> float | None:
+    """Return a loop's stated period, if a key is the scan period that must divide it."""
+    for prefix, loop in spec.stages.items():
+        if loop.controller and loop.network.is_scanned:
+            sharing = resolve_name(networks.SHARED_KINDS[loop.network.kind])
+            if key == f"{prefix}{cycle_of(sharing, dict(loop.network))}":
+                return loop.controller.period
+    return None
 
 
 def _periods(spec: Spec, stage: str, low: float, high: float) -> Sequence[float] | None:

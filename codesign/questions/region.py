@@ -247,7 +247,7 @@ def region(
         lines, tolerance = min(care.lines, _FEW_LINES), max(care.tolerance, _ROUGH_TOLERANCE)
         care = replace(care, lines=lines, tolerance=tolerance)
     if is_slow:
-        care = replace(care, stable_tolerance=max(care.stable_tolerance, _ROUGH_TOLERANCE))
+        care = replace(care, stable_tolerance=max(care.stable_tolerance, _ROUGH_TOLERANCE), with_cost=bool(points))
     mapper = judged_map if points else searched_map
     found = mapper(Plane(spec, (across, up), care), axes, workers, f"Mapping {across.key} against {up.key}")
     rows = zip(found.points, found.inferred.tolist(), strict=True)

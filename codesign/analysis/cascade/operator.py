@@ -7,10 +7,11 @@ the period's ends the set-points are left out, and a stack has one matrix for ea
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from codesign.loop.cascade.two_rates import MeanStep, TwoRates
 from codesign.loop.closed_loop import NOISE
 from codesign.loop.delay_lines import check_size
 
+T = TypeVar("T")
 _GUIDED, _DENSE_UP_TO, _ENTRIES_AT_ONCE = range(60, 300_000), 250, 2**21
 
 
@@ -224,24 +226,37 @@ class PeriodOperator(MomentOperator):
         return period.trimmed(stack) / self.scales
 
     @property
+    def is_small(self) -> bool:
+        """Whether its matrix is used for everything."""
+        return self.unknowns < _GUIDED.start
+
+    def transposed(self) -> PeriodOperator:
+        adjoint = self.period.operator(forward=not self.is_forward)
+        if self.is_small:
+            # A packed entry off the diagonal stands for two.
+            counts = self.pack(2 - self.identity())
+            adjoint.__dict__.update(_matrix=self._matrix.T * counts / counts[:, None])
+        return adjoint
+
+    @property
     def mean_radius(self) -> float:
         """A quick guess at the radius, or 0 if there is none."""
-        with one_blas_thread(), np.errstate(all="ignore"):
-            return self._guide.mean_radius if self.unknowns in _GUIDED else 0.0
+        return self._guided(lambda guide: guide.mean_radius) or 0.0
 
     def radius(self) -> float:
         """Return the spectral radius."""
-        with one_blas_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            if self.unknowns in _GUIDED and (guided := self._guide.radius()):
-                return guided
-        return operator_radius(self)
+        return self._guided(MeanGuide.radius) or operator_radius(self)
 
     def solve(self, source: Floats, tolerance: float = 1e-11) -> Floats:
         """Return what `lyapunov.solve` does."""
-        with one_blas_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            if self.unknowns in _GUIDED and (guided := self._guide.solve(source, tolerance)) is not None:
-                return guided
-        return lyapunov.solve(self, source, tolerance)
+        guided = self._guided(lambda guide: guide.solve(source, tolerance))
+        return lyapunov.solve(self, source, tolerance) if guided is None else guided
+
+    def _guided(self, ask: Callable[[MeanGuide], T | None]) -> T | None:
+        if self.unknowns in _GUIDED:
+            with one_blas_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                return ask(self._guide)
+        return None
 
     @cached_property
     def _guide(self) -> MeanGuide:

@@ -92,7 +92,7 @@ class CascadeSystem:
 
         They are taken with each course and inner group, as are those that noise has `gathered` by the period's end.
         """
-        period, forward, head = self.period, self.period.operator(forward=True), gathered.shape[-1]
+        period, forward, head = self.period, self.value.transposed(), gathered.shape[-1]
         spread = (period.from_noise * sample_noise) @ period.from_noise.mT
         from_sample = into_courses(period.rates, period.rates.shares[..., None, None] * spread[:, None])
         injected = period.over_inner_steps(from_sample, forward=True)
@@ -103,7 +103,8 @@ class CascadeSystem:
     @cached_property
     def _overflows(self) -> bool:
         with np.errstate(all="ignore"):
-            return not abs(self.value(self.value.identity())).max() < 1e100
+            value = self.value
+            return not abs(value.dense() if value.is_small else value(value.identity())).max() < 1e100
 
     @cached_property
     def _radius(self) -> float:

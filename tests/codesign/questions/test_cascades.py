@@ -91,6 +91,14 @@ def test_two_plcs_have_a_caution_on_their_clocks():
     assert [any("one clock" in each for each in it) for it in found] == [True, False]
 
 
+@pytest.mark.parametrize("loop", ["", "inner."])
+def test_a_scan_period_is_searched_over_the_divisors_of_its_loops_period(loop):
+    plc = {"kind": "plc", "scan_period": "2 ms", "cpu_time": "0.1 ms"}
+    found = cascade(2, plc, plc).margin(f"{loop}network.scan_period=1.9ms..6ms", jobs=1)
+    assert list(found.values) == ([0.002, 0.0025, 0.005] if loop else [0.002, 0.0025, 0.004, 0.005])
+    assert found.intervals == [(0.002, 0.005)]
+
+
 def test_the_periods_must_divide():
     with pytest.raises(codesign.InputError, match=r"whole number of inner periods.*such as 20 ms"):
         cascade(values={"controller.period": "23 ms"}).check()
