@@ -67,9 +67,9 @@ class _Joint(Resolution):
 
 
 class CascadeStability(Stability):
-    """Exact channels decide by themselves, and approximate ones are refined, both links in step.
+    """Exact channels decide by themselves. For approximate ones, a proof for every timing within limits comes first.
 
-    A link that cannot be refined needs a proof for every timing within the limits of both.
+    Without one they are refined, both links in step, if they can be.
     """
 
     def __init__(self, spec: Spec, pairs: Sequence[Channel], *, as_exact: bool = False) -> None:

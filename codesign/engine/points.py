@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from codesign.metrics.register import METRICS
 from codesign.studyfile.files import blamed_on
 from codesign.studyfile.shared import SharedSpec, naming_loop
 from codesign.studyfile.spec import Spec
+from network_models import NetworkModelError
 
 FAILED = "failed"
 _BY_PROOF_ALONE = "To save time, only a proof for every timing counted. The commands check and margin may admit more."
@@ -186,7 +188,10 @@ def _worst(by_law: Sequence[Sequence[Requirement]]) -> tuple[tuple[str, float], 
 
 def is_slow_to_judge(spec: Spec) -> bool:
     """Whether a study is a cascade on which a search can afford few refined verdicts."""
-    return bool(spec.inner) and not (own := Evaluation(spec)).timing_fault and own.stability.is_slow_to_refine
+    # What is wrong with the study's own setting need not be so with the others.
+    with suppress(InputError, NetworkModelError):
+        return bool(spec.inner) and not (own := Evaluation(spec)).timing_fault and own.stability.is_slow_to_refine
+    return False
 
 
 def for_many_settings(spec: Spec) -> Spec:

@@ -51,6 +51,9 @@ class UncertainLink:
         """Whether the law is small enough, and the proof has a bound for what a loss does."""
         if self.problem.law.full_size > MOST_STATES or math.isinf(self.overdue + self.held):
             return False
+        # A sample's instant could tell of the losses to come.
+        if any(chain.instants for chain in self.chains):
+            return False
         if late_periods(self.problem) and self.problem.policy.on_lost_command == "zero":
             return False
         return not self.skipped or (not self.chains and self.states <= _MOST_SKIPPING_STATES)
