@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -66,7 +65,7 @@ def _at_the_periods_end(system: LiftedSystem, phase: int, start: Floats) -> Floa
     """Move an inner state from a phase to the start of the next period, for each state of the lifted loop's chain."""
     rates, lifted = system.rates, system.loop.sampled
     assert isinstance(lifted, LiftedPlant)
-    _, ends, motion = deque(rates.mean_steps(phase), maxlen=1)[0]
+    _, ends, motion = rates.mean_motion(phase)
     moved = np.zeros((len(rates.links.inner_groups), len(start)))
     moved[ends] = motion[0, :, rates.setpoints : -1, rates.setpoints : -1] @ start
     return moved[lifted.inner_groups[0]]

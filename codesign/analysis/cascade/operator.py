@@ -6,7 +6,6 @@ the period's ends the set-points are left out, and a stack has one matrix for ea
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -171,10 +170,9 @@ class Period:
         start, end, motion = self._whole_motion
         return MeanStep(start, end, motion[..., :-1, :-1].copy())
 
-    @cached_property
+    @property
     def _whole_motion(self) -> MeanStep:
-        skipped = self.rates.ratio - len(self.order)
-        return deque(self.rates.mean_steps(skipped), maxlen=1)[0] if skipped else self.rates.mean_motion
+        return self.rates.mean_motion(self.rates.ratio - len(self.order))
 
     @cached_property
     def _inner_chain(self) -> Floats:

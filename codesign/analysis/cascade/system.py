@@ -95,7 +95,7 @@ class CascadeSystem:
         period, forward, head = self.period, self.value.transposed(), gathered.shape[-1]
         spread = (period.from_noise * sample_noise) @ period.from_noise.mT
         from_sample = into_courses(period.rates, period.rates.shares[..., None, None] * spread[:, None])
-        injected = period.over_inner_steps(from_sample, forward=True)
+        injected = period.over_inner_steps(from_sample, forward=True) if sample_noise.any() else 0 * from_sample
         injected[..., :head, :head] += gathered
         moments = forward.solve(period.trimmed(period.into_groups(injected)) / forward.scales)
         return (period.outer_on(period.padded(moments * forward.scales)) + from_sample)[..., :head, :head]

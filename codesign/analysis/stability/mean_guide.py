@@ -16,6 +16,7 @@ import numpy as np
 
 from codesign.analysis.stability.krylov import least_residual
 from codesign.analysis.stability.moments import MomentOperator
+from codesign.analysis.stability.radius import is_definite
 from codesign.common.arrays import Floats, Ints
 
 _MOST_DIRECTIONS, _CYCLES, _DOUBLINGS, _NEGLIGIBLE, _NEAR = 60, 2, 30, 1e-4, 1e-5
@@ -115,7 +116,7 @@ class MeanGuide:
                 residual[search.entries] = search.extend(directions[search.entries], images[search.entries])
             value = max(search.value for search in searches)
             if all(search.has_settled for search in searches):
-                if (beyond := self._beyond(value * (1 + _BEYOND), searches)) is None or _is_definite(beyond):
+                if (beyond := self._beyond(value * (1 + _BEYOND), searches)) is None or is_definite(beyond):
                     return None if beyond is None else value
                 # What keeps that stack from being definite leads to a greater eigenvalue.
                 residual = operator.pack(beyond[0])
@@ -165,11 +166,3 @@ class _Search:
         residual = shares @ self._images - self.value * self.vector
         self.has_settled = bool(np.linalg.norm(residual) < _RESIDUAL * self.value * np.linalg.norm(self.vector))
         return residual
-
-
-def _is_definite(stack: Floats) -> bool:
-    try:
-        np.linalg.cholesky(stack)
-    except np.linalg.LinAlgError:
-        return False
-    return True

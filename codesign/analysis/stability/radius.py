@@ -100,8 +100,13 @@ def arnoldi_radius(operator: MomentOperator) -> float:
 
 
 def _is_semidefinite(stack: Floats) -> bool:
+    return is_definite(stack + 1e-7 * abs(stack).max() * np.eye(stack.shape[-1]))
+
+
+def is_definite(stack: Floats) -> bool:
+    """Return whether every matrix has a Cholesky factor. Nothing is allowed for rounding."""
     try:
-        np.linalg.cholesky(stack + 1e-7 * abs(stack).max() * np.eye(stack.shape[-1]))
+        np.linalg.cholesky(stack)
     except np.linalg.LinAlgError:
         return False
     return True

@@ -130,7 +130,7 @@ def outer_step(rates: TwoRates) -> Loop:
 
 def mean_loop(rates: TwoRates) -> Loop:
     """Return the outer loop round the mean of the inner one."""
-    start, end, motion = rates.mean_motion
+    start, end, motion = rates.mean_motion()
     link, chances = rates.link.channel, motion[0, :, -1, -1]
     state, pair = np.nonzero(rates.together[:, start] & (chances > 1e-200))
     if rates.links.inner_groups.has_chance and len(start) == len(rates.links.inner_groups):

@@ -223,10 +223,15 @@ class TwoRates:
                     start, group = np.divmod(keys, len(groups))
         yield MeanStep(start, group, motion)
 
+    def mean_motion(self, first: int = 0) -> MeanStep:
+        """Return the last of the `mean_steps`."""
+        if first not in self._mean_motions:
+            self._mean_motions[first] = deque(self.mean_steps(first), maxlen=1)[0]
+        return self._mean_motions[first]
+
     @cached_property
-    def mean_motion(self) -> MeanStep:
-        """The last of the `mean_steps`."""
-        return deque(self.mean_steps(), maxlen=1)[0]
+    def _mean_motions(self) -> dict[int, MeanStep]:
+        return {}
 
     @cached_property
     def shares(self) -> Floats:
