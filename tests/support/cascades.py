@@ -159,20 +159,24 @@ class OnAGrid:
         return eigs(operator, 1, which="LR", v0=start, ncv=30, tol=1e-11)[0][0].real
 
     def peak_growth(self, periods):
-        """Displace both plants at the last inner instant that an outer sample sees, in the links' worst states."""
+        """Displace both plants at the last inner instant that an outer sample sees.
+
+        Each link is in its worst state when its controller first reads that.
+        """
         (first, second), size, shape = (self.inner.plant, self.outer.plant), self._rows.size, self.steps.shape[1:3]
         seen = -round(second.dead_time / GRID) % self.phases
         balance = np.vstack([self._dynamics[:-1], self._signals[0]])
         start = np.pad(np.linalg.solve(balance, np.eye(len(balance))[-1])[:-1], (0, size - first.order - second.order))
         moments = np.einsum("po,qi,a,b->pqoiab", *map(np.eye, shape), start, start)
         greatest, readout = 1.0, np.pad(self._signals[0, :-1], (0, size - self._order))
-        for phase in np.arange(seen - seen % 2, periods * self.phases) % self.phases:
+        for time in range(seen - seen % 2, periods * self.phases):
+            phase = time % self.phases
             if phase == seen:
                 greatest = max(greatest, (readout @ moments.sum(axis=(2, 3)) @ readout).max())
             moments = self.steps[phase, ..., :size] @ moments @ self.steps[phase, ..., :size].mT
             if phase % 2:
                 moments = np.einsum("ij,...iab->...jab", self.links[1].transitions, moments)
-            if phase == self.phases - 1:
+            if phase == self.phases - 1 and time >= seen + round(second.dead_time / GRID):
                 moments = np.einsum("op,...oiab->...piab", self.links[0].transitions, moments)
         return greatest**0.5
 

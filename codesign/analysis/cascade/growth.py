@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from codesign.analysis.cascade.operator import Period, mix_first
 from codesign.analysis.cascade.system import CascadeSystem, LiftedSystem
+from codesign.analysis.cascade.unread import Spread, Unread
 from codesign.analysis.responses.growth import growth_from
 from codesign.analysis.responses.means import Powers
 from codesign.common.arrays import Floats
@@ -21,7 +22,7 @@ from plant_models.sampling import rest_point
 
 #: The `Period.work` for all systems together, and the most values that powers of a matrix give at once.
 _MOST_WORK, _MOST_VALUES = 4.0, 2**23
-_MOST_MEANS, _LITTLE = 5000, 0.05
+_MOST_MEANS, _LITTLE, _QUICK = 5000, 0.05, 0.1
 
 
 def cascade_peak_growth(systems: Sequence[CascadeSystem | LiftedSystem]) -> float:
@@ -71,86 +72,90 @@ def _at_the_periods_end(system: LiftedSystem, phase: int, start: Floats) -> Floa
     return moved[lifted.inner_groups[0]]
 
 
-@dataclass(frozen=True, eq=False)
 class _Displaced:
     """Following a cost on a row of the inner state backwards gives its mean square from all states of the links."""
 
-    system: CascadeSystem
-    phase: int
-    start: Floats
-    row: Floats
+    def __init__(self, system: CascadeSystem, phase: int, start: Floats, row: Floats) -> None:
+        self._period, self._value, count = system.period, system.value, system.rates.setpoints
+        start, self._row = (np.pad(it, (count, system.period.side - count - len(it))) for it in (start, row))
+        self._unread = Unread(system.period, phase, start, self._row)
+        self._first = np.tile(np.outer(self._row, self._row)[count:, count:], (self._value.groups, 1, 1))
+        self._first /= self._value.scales
+        self._to_go = self._value.solve(self._first) * (1 + 1e-9)
 
     def peak(self, most_work: float) -> float:
         """No later mean square exceeds its squared mean by more than all that the known ones leave of their sum."""
-        value = self.system.value
-        readout = np.pad(self.row, (0, value.side - len(self.row)))
-        first = np.tile(np.outer(readout, readout) / value.scales, (value.groups, 1, 1))
-        total = self._by_state(value.solve(first)) * (1 + 1e-9)
+        if self._unread.work > _QUICK and self._stays_within_one():
+            return 1.0
+        if self._unread.work > most_work:
+            return math.nan
+        value, spread = self._value, self._unread.from_each_start()
+        total, least = self._by_state(self._to_go, spread), max(1.0, spread.squares.max())
         # A small system is followed far by powers of its matrix, and needs no means.
         means = np.empty((0, len(total))) if value.suits_dense(value.unknowns) else self._squared_means(total)
-        for squares in self._ever_longer(first, most_work):
-            later, peak = means[len(squares) :], max(1.0, squares.max())
+        for squares in self._ever_longer(spread, most_work):
+            later, peak = means[len(squares) :], max(least, squares.max())
             if (later.max(axis=0, initial=0) + total - squares.sum(axis=0) - later.sum(axis=0)).max() <= peak:
                 return peak
         return math.nan
 
+    def _stays_within_one(self) -> bool:
+        """Most loops do, even if each state of the inner link is given the variances from all of them."""
+        pooled, early = self._unread.from_all_starts(), self._unread.squared_means
+        if (early.max(axis=1) + pooled.squares[:, 0] - early.sum(axis=1)).max() > 1:
+            return False
+        total = self._by_state(self._to_go, pooled)
+        later = self._squared_means(total).reshape(-1, len(total), early.shape[1])
+        return bool((later.max(axis=(0, 2)) + total - later.sum(axis=(0, 2))).max() <= 1)
+
     def _squared_means(self, total: Floats) -> Floats:
         """Return the square of the output's mean after each period, until those to come add little to their `total`."""
-        period, rates = self.system.period, self.system.rates
+        period, rates, starts = self._period, self._period.rates, self._unread.means
         groups, side, courses = rates.links.inner_groups, period.inner[0].shape[-1], rates.courses[1]
-        costs = np.tile(self._in_period(self.row)[:, None], (len(rates.link.groups), len(groups), 1, 1))
+        costs = np.tile(self._row[:, None], (len(rates.link.groups), len(groups), 1, 1))
         squares: list[Floats] = []
-        while len(squares) < min(_MOST_MEANS, _MOST_VALUES / len(total)):
-            by_state = self._later_steps.mean_over_inner_steps(period.by_course(costs), forward=False)
-            by_state = by_state[:, groups.of_state]
-            by_state[..., :side, :] = period.inner[self._first_kind].mT @ by_state[..., :side, :]
-            squares.append((self._starts[:, None, None] @ by_state[courses]).ravel() ** 2)
-            costs = period.mean_over_inner_steps(period.by_course(costs), forward=False)
-            costs = mix_first(rates.link.groups.chances, period.outer.mT[:, None] @ costs[courses])
-            total = total - squares[-1]
+        while len(squares) < min(_MOST_MEANS, _MOST_VALUES / len(courses) / rates.links.inner.size):
+            after = period.by_course(costs)
+            costs = period.outer.mT[:, None] @ period.mean_over_inner_steps(after, forward=False)[courses]
+            if self._unread.has_spread:
+                means = costs.reshape(len(costs), -1) @ starts.reshape(-1, starts.shape[-1])
+            else:
+                by_state = self._later_steps.mean_over_inner_steps(after, forward=False)[:, groups.of_state]
+                by_state[..., :side, :] = period.inner[period.order[0]].mT @ by_state[..., :side, :]
+                means = (by_state[courses, ..., 0] * (period.outer @ starts[0]).mT).sum(axis=-1)
+            squares.append(means.ravel() ** 2)
+            costs = mix_first(rates.link.groups.chances, costs)
+            total = total - squares[-1].reshape(len(total), -1).sum(axis=1)
             if total.max() < _LITTLE or (len(squares) % 32 == 0 and np.sum(squares[-32:], axis=0).max() < _LITTLE / 10):
                 break
         return np.array(squares)
 
-    def _in_period(self, inner: Floats) -> Floats:
-        count = self.system.rates.setpoints
-        return np.pad(inner, (count, self.system.period.side - count - len(inner)))
-
-    @cached_property
-    def _starts(self) -> Floats:
-        """The vector before its first inner step, for each state of the outer link."""
-        period, start = self.system.period, self._in_period(self.start)
-        return period.outer @ start if self.phase == len(period.order) else np.tile(start, (len(period.outer), 1))
-
-    @property
-    def _first_kind(self) -> int:
-        return self.system.period.order[self.phase % self.system.rates.ratio]
-
     @cached_property
     def _later_steps(self) -> Period:
-        return replace(self.system.period, order=self.system.period.order[self.phase % self.system.rates.ratio + 1 :])
+        return replace(self._period, order=self._period.order[1:])
 
-    def _by_state(self, stack: Floats) -> Floats:
-        """Return a stack's cost from each pair of the links' states."""
-        period, starts = self.system.period, self._starts
-        costs = period.by_course(period.padded(stack * self.system.value.scales))
-        costs = period.before_inner(self._first_kind, self._later_steps.over_inner_steps(costs, forward=False))
-        squares = (
-            costs.reshape(*costs.shape[:-2], -1) @ (starts[:, :, None] * starts[:, None]).reshape(len(starts), -1).T
-        )
-        squares = squares.swapaxes(-1, -2)[..., period.rates.courses[1], np.arange(len(starts)), :]
+    def _by_state(self, stack: Floats, spread: Spread) -> Floats:
+        """Return a stack's cost from each state of the outer link with each start."""
+        period, moments = self._period, spread.moments
+        costs = period.by_course(period.padded(stack * self._value.scales))
+        if self._unread.has_spread:
+            costs = period.before_outer(period.over_inner_steps(costs, forward=False))
+            squares = costs.reshape(*costs.shape[:-3], -1) @ moments.reshape(len(moments), -1).T @ spread.shares.T
+        else:
+            costs = period.before_inner(period.order[0], self._later_steps.over_inner_steps(costs, forward=False))
+            squares = np.einsum("...oqab,qab->...oq", period.before_outer(costs), moments[:, 0])
         return squares.reshape(*stack.shape[:-3], -1)
 
-    def _ever_longer(self, stack: Floats, most_work: float) -> Iterator[Floats]:
-        value = self.system.value
+    def _ever_longer(self, spread: Spread, most_work: float) -> Iterator[Floats]:
+        value, stack = self._value, self._first
         if value.suits_dense(value.unknowns):
-            readouts = self._by_state(value.unpack(np.eye(value.unknowns))).T
+            readouts = self._by_state(value.unpack(np.eye(value.unknowns)), spread).T
             run = Powers(value.dense(), value.pack(stack), readouts)
             yield from (run.up_to(4**power) for power in range(3, 12) if 4**power * len(readouts) < _MOST_VALUES)
             return
         squares: list[Floats] = []
-        while len(squares) * self.system.period.work < most_work:
+        while len(squares) * self._period.work < most_work:
             for _ in range(4 + len(squares) // 8):
-                squares.append(self._by_state(stack))
+                squares.append(self._by_state(stack, spread))
                 stack = value(stack)
             yield np.array(squares)

@@ -81,6 +81,10 @@ class Period:
         of_outer = len(self.outer) * len(self.rates.links.inner_groups) * self.side**3
         return 1e-9 * (len(self.order) * (3e4 + 6 * matrices * head**2) + of_outer / 4)
 
+    def in_one_course(self) -> Period:
+        """Return the period for zero set-points, with which all courses are alike."""
+        return replace(self, inner=[step[:1] for step in self.inner])
+
     def magnitudes(self) -> Period:
         """Return the period with the absolute value of every entry, by which rounding is bounded."""
         return replace(self, outer=abs(self.outer), inner=[abs(step) for step in self.inner])
@@ -168,7 +172,7 @@ class Period:
     @cached_property
     def _mean_motion(self) -> MeanStep:
         start, end, motion = self._whole_motion
-        return MeanStep(start, end, motion[..., :-1, :-1].copy())
+        return MeanStep(start, end, motion[: len(self.inner[0]), :, :-1, :-1].copy())
 
     @property
     def _whole_motion(self) -> MeanStep:

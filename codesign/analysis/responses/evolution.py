@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from codesign.analysis.stability.linear_steps import mean_matrix
-from codesign.analysis.stability.moments import MomentOperator, mix
+from codesign.analysis.stability.moments import MomentOperator, bordered, mix
 from codesign.common.arrays import Floats, Ints
 from codesign.loop.delay_lines import Recursion, check_size
 
@@ -65,8 +65,13 @@ def moment_work(operator: MomentOperator, delays: tuple[int, ...]) -> float:
     )
 
 
-def second_moments(operator: MomentOperator, delays: tuple[int, ...], start: Floats) -> Iterator[Floats]:
-    """Yield the second moments jointly with each group, shape (groups, core size, core size), step after step."""
+def second_moments(
+    operator: MomentOperator, delays: tuple[int, ...], start: Floats, weights: Floats | None = None
+) -> Iterator[Floats]:
+    """Yield the second moments jointly with each group, shape (groups, core size, core size), step after step.
+
+    With `weights` for each group on the lines' entries, newest first, a further row and column are those of their sum.
+    """
     states = operator.side - len(delays)
     full = np.zeros((operator.groups, states + sum(delays), states + sum(delays)))
     full[:, :states, :states] = start
@@ -78,7 +83,15 @@ def second_moments(operator: MomentOperator, delays: tuple[int, ...], start: Flo
     mean = mean_matrix(operator).reshape(operator.groups * operator.side, -1)
     for places in _ring_places(states, delays):
         rows = full.take(places, axis=1)
-        yield (core := rows.take(places, axis=2))
+        core = rows.take(places, axis=2)
+        if weights is None:
+            yield core
+        else:
+            ends = np.cumsum(delays)
+            lines = zip(np.split(weights, ends[:-1], axis=1), places[states:] - states - ends + delays, strict=True)
+            in_rings = np.hstack([np.roll(line[:, ::-1], oldest, axis=1) for line, oldest in lines])
+            with_sum = (full[..., states:] @ in_rings[..., None])[..., 0]
+            yield bordered(core, with_sum[:, places], (with_sum[:, states:] * in_rings).sum(axis=1))
         rows = (mean @ rows.reshape(len(mean), -1)).reshape(rows.shape)
         rows[..., places] = operator(core)
         if operator.groups > 1:

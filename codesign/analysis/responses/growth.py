@@ -11,16 +11,16 @@ import numpy as np
 
 from codesign.analysis.responses import evolution
 from codesign.analysis.responses.means import POWERS_UP_TO_STATES, Means, Powers
+from codesign.analysis.responses.unread import Unread, likeliest_paths
 from codesign.analysis.stability import DelaySystem, JumpSystem
 from codesign.analysis.stability.moments import MomentOperator
 from codesign.common.arrays import Floats, Ints
 from codesign.loop.closed_loop import Loop
-from codesign.loop.delay_lines import Recursion, with_feeders
 from network_models.chains import cycle_order
 from plant_models.sampling import rest_point
 
 _MOST_WORK, _MOST_ENTRIES = 4e9, 2**24
-_DIED_OUT = 1e-4
+_DIED_OUT, _SHORT_LINE = 1e-4, 8
 #: How narrowly the greatest mean square is enclosed, and how narrowly if that is too much work.
 _NARROW, _WIDE = 1e-4, 0.02
 
@@ -28,22 +28,20 @@ _NARROW, _WIDE = 1e-4, 0.02
 def peak_growth(loop: Loop) -> float:
     """Return the greatest RMS, at a sampling instant, of an output that starts displaced by 1. NaN is undecided.
 
-    The plant starts as near to rest as it can, with the controller at zero and the channel in its worst state.
+    The plant starts as near to rest as it can, and the controller at zero. The channel is in its worst state when the
+    controller first reads the displacement.
     """
     plant, growths = loop.sampled.plant, [1.0]
     for output, readout in enumerate(loop.sampled.readout):
         displaced = rest_point(plant, output)[0]
         if size := plant.C[output] @ displaced:
-            growths.append(growth_from(loop, displaced / size, readout))
+            growths.append(growth_from(loop, np.pad(displaced / size, (0, len(readout) - plant.order)), readout))
     return float(np.max(growths))
 
 
 def growth_from(loop: Loop, start: Floats, readout: Floats) -> float:
     """Return the greatest RMS of a readout, or 1 if that is more. `start` may have a row for each channel state."""
-    modes = loop.sampled.mode_of_state
-    system = loop.recursion.with_shared_lines().written_out(8).in_modes(modes)
-    shortest = loop.recursion.condensed.in_modes(modes) if loop.recursion.condensed else system
-    return math.sqrt(_Displaced(system, shortest, loop.channel.transitions, start, readout).peak())
+    return math.sqrt(_Displaced(loop, start, readout).peak())
 
 
 def _horizons(longest: float, growth: float) -> Iterator[int]:
@@ -57,36 +55,35 @@ def _horizons(longest: float, growth: float) -> Iterator[int]:
 class _Displaced:
     """The mean square of an output after each step, from each starting state. Working backwards gives all at once.
 
-    `shortest` is the same system, or its condensed form. `start` and `readout` concern the first states of both.
+    `start` and `readout` concern the first states of the loop.
     """
 
-    def __init__(
-        self, system: Recursion, shortest: Recursion, transitions: Floats, start: Floats, readout: Floats
-    ) -> None:
-        self._system, self._shortest, self._transitions, self._start = system, shortest, transitions, start
-        self._value = MomentOperator.of_value(system.core, transitions)
-        self._readout = np.pad(readout, (0, max(system.states, shortest.states) - len(readout)))
-        self._moved, self._first = self._moved_in(system), self._first_in(system)
-
-    def _moved_in(self, system: Recursion) -> Floats:
-        return (system.core[..., : self._start.shape[-1]] @ self._start[..., None])[..., 0]
-
-    def _first_in(self, system: Recursion) -> Floats:
-        return np.outer(self._readout[: system.states], self._readout[: system.states])
+    def __init__(self, loop: Loop, start: Floats, readout: Floats) -> None:
+        self._transitions, self._cycle = loop.channel.transitions, cycle_order(loop.channel.transitions)
+        modes, self._readout = loop.sampled.mode_of_state, readout
+        self._group_of = MomentOperator.of_value(np.empty((0, 0)), self._transitions).inner.argmax(axis=1)
+        # A cycle passes through its worst state whenever it starts.
+        paths = likeliest_paths(loop.channel, self._group_of, min(loop.sampled.sample_lags) * (self._cycle is None))
+        how = paths, np.broadcast_to(start, (len(modes), len(readout)))[paths[0]], readout
+        self._own = Unread.after(loop.recursion.with_shared_lines().in_modes(modes), *how).written_out(_SHORT_LINE)
+        condensed = loop.recursion.condensed
+        self._shortest = Unread.after(condensed.in_modes(modes), *how) if condensed else self._own
+        self._system, self._least = self._own.system, max(1.0, self._own.greatest)
+        self._value = MomentOperator.of_value(self._system.core, self._transitions)
+        self._moved, self._waiting = self._own.moved(self._group_of), self._own.waiting
+        self._row = np.pad(readout, (0, self._system.states - len(readout)))
 
     def _by_state(self, stacks: Floats) -> Floats:
-        return np.einsum("na,knab,nb->kn", self._moved, stacks[:, self._value.inner.argmax(axis=1)], self._moved)
+        return _forms(self._moved, stacks[:, self._group_of])
 
     def peak(self) -> float:
         """Return the greatest mean square, or NaN if finding it is too much work."""
         system, value = self._system, self._value
         if not system.delays and value.suits_dense(POWERS_UP_TO_STATES // 4):
-            packed = value.pack(np.tile(self._first, (value.groups, 1, 1)))
+            packed = value.pack(np.tile(np.outer(self._row, self._row), (value.groups, 1, 1)))
             run, longest = Powers(value.dense(), packed, np.eye(len(packed))), _MOST_ENTRIES / 4 / system.core.size
             return self._once_died_out(self._by_state(value.unpack(run.up_to(end))) for end in _horizons(longest, 4))
-        if (cycle := cycle_order(self._transitions)) is not None:
-            return self._once_died_out(self._round(cycle))
-        return self._enclosed()
+        return self._enclosed() if self._cycle is None else self._once_died_out(self._round(self._cycle))
 
     def _round(self, cycle: Ints) -> Iterator[Floats]:
         if len(cycle) == 1:
@@ -96,13 +93,13 @@ class _Displaced:
         backwards = replace(self._system, matrix=self._system.core.mT)
         for horizon in _horizons(min(2**16, _MOST_ENTRIES / self._moved.size), 4):
             states = cycle.take(np.subtract.outer(np.arange(len(cycle)), np.arange(horizon)), mode="wrap")
-            trajectory = evolution.along_paths(backwards, self._readout[: backwards.states], states)
+            trajectory = evolution.along_paths(backwards, self._row, states)
             yield np.einsum("pkc,pkc->kp", trajectory, self._moved[states]) ** 2
 
     def _once_died_out(self, ever_longer: Iterator[Floats]) -> float:
         memory = self._system.states + max(self._system.delays, default=0)
         for mean_squares in ever_longer:
-            peak = max(1.0, mean_squares.max())
+            peak = max(self._least, mean_squares.max())
             last_large = np.flatnonzero(~(mean_squares.max(axis=1) <= _DIED_OUT * min(peak, 10))).max(initial=0)
             if len(mean_squares) > 1.25 * last_large + 2 * memory + 8:
                 return peak
@@ -114,54 +111,57 @@ class _Displaced:
 
     def _means(self) -> Callable[[int], Floats]:
         readouts = (self._value.inner[:, :, None] * self._moved[:, None]).reshape(len(self._moved), -1)
-        start = np.tile(self._readout[: self._system.states], (self._value.groups, 1))
-        return Means(self._value, self._system.delays).run(start, readouts).up_to
+        means, start = Means(self._value, self._system.delays), np.tile(self._row, (self._value.groups, 1))
+        if self._waiting is None:
+            return means.run(start, readouts).up_to
+        return means.run_with_lines(start, readouts, self._waiting, self._group_of)
+
+    def _total(self) -> Floats:
+        """Return the sum of all mean squares."""
+        short, row = self._shortest.system, self._readout
+        weight = np.pad(np.outer(row, row), (0, short.states - len(row)))
+        if short.delays:
+            forms = DelaySystem(short, self._transitions).costs_to_go(weight, self._shortest.waiting)
+        else:
+            forms = JumpSystem(short.core, self._transitions).costs_to_go(weight)
+        return _forms(self._shortest.moved(self._group_of), forms)
 
     def _enclosed(self) -> float:
         """No mean square exceeds its squared mean by more than all that the known ones leave of their exact sum."""
-        short, moved = self._shortest, self._moved_in(self._shortest)
-        system = DelaySystem(short, self._transitions) if short.delays else JumpSystem(short.core, self._transitions)
-        total, run = np.einsum("na,nab,nb->n", moved, system.costs_to_go(self._first_in(short)), moved), self._means()
+        total, run = self._total(), self._means()
 
         def enclosure(exact: Floats, means: Floats) -> tuple[float, float]:
             later = means[len(exact) :]
-            least = max(1.0, exact.max(initial=0), later.max(initial=0))
+            least = max(self._least, exact.max(initial=0), later.max(initial=0))
             most = max(least, (later.max(axis=0, initial=0) + total - exact.sum(axis=0) - later.sum(axis=0)).max())
             return most, most / least - 1
 
-        first = self._before_feedback()
         for horizon in _horizons(self._affordable, 1.25):
             means = run(horizon) ** 2
-            most, gap = enclosure(first, means)
+            most, gap = enclosure(means[:0], means)
             is_spent = (means[-horizon // 3 :].sum(axis=0) <= (total - means.sum(axis=0)) / 1000).all()
             if gap <= _NARROW / 2 or (is_spent and horizon > 4 * max(self._system.delays, default=0)):
                 break
-        coming = (exact for exact in self._exact() if len(exact) > len(first))
+        coming = self._exact()
         while gap > _NARROW and (exact := next(coming, None)) is not None:
             most, gap = enclosure(exact, means)
         return most if gap <= _WIDE else math.nan
 
-    def _before_feedback(self) -> Floats:
-        """Return the mean squares until a line delivers anything. The states that rest till then are left out."""
-        states, delays = self._system.states, self._system.delays
-        if not delays:
-            return np.empty((0, len(self._moved)))
-        core, moved = self._system.core[:, :states, :states], self._moved[:, :states]
-        moving = np.flatnonzero(with_feeders(np.asarray(moved.any(axis=0)), np.asarray(core.any(axis=0)).T))
-        value, moved = replace(self._value, modes=core[:, moving[:, None], moving].mT), moved[:, moving]
-        count = int(min(min(delays), _MOST_WORK / evolution.moment_work(value, ())))
-        stacks = islice(evolution.second_moments(value, (), self._first[np.ix_(moving, moving)]), count)
-        group_of = value.inner.argmax(axis=1)
-        squares = [np.einsum("na,nab,nb->n", moved, stack[group_of], moved) for stack in stacks]
-        return np.reshape(squares, (count, len(moved)))
-
     def _exact(self) -> Iterator[Floats]:
         """Yield ever more of the first mean squares, until they are too much work."""
-        value, delays = self._value, self._system.delays
-        if value.groups * self._system.full_size**2 > _MOST_ENTRIES:
+        value, delays, entries = self._value, self._system.delays, self._value.groups * self._system.full_size**2
+        if entries > _MOST_ENTRIES:
             return
-        moments, exact = evolution.second_moments(value, delays, self._first), np.empty((0, len(self._moved)))
-        while len(exact) < _MOST_WORK / evolution.moment_work(value, delays):
+        moments = evolution.second_moments(value, delays, np.outer(self._row, self._row), self._waiting)
+        exact, work = np.empty((0, len(self._moved))), evolution.moment_work(value, delays)
+        while len(exact) < _MOST_WORK / (work + entries * (self._waiting is not None)):
             stacks = islice(moments, 8 + len(exact) // 8)
             exact = np.vstack([exact, *(self._by_state(stack[None]) for stack in stacks)])
             yield exact
+
+
+def _forms(moved: Floats, matrices: Floats) -> Floats:
+    """Return each state's quadratic form. A further row and column are those of what waits in the lines."""
+    if matrices.shape[-1] > moved.shape[-1]:
+        moved = np.column_stack([moved, np.ones(len(moved))])
+    return np.einsum("na,...nab,nb->...n", moved, matrices, moved)

@@ -6,7 +6,7 @@ It is a fixed linear recursion, whose core is flat with the axes (groups, core s
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -14,6 +14,7 @@ from itertools import islice
 import numpy as np
 
 from codesign.analysis.responses.lifting import Lifted
+from codesign.analysis.stability.delay_layout import powers_of
 from codesign.analysis.stability.linear_steps import mean_matrix, mean_step
 from codesign.analysis.stability.moments import MomentOperator
 from codesign.common.arrays import Floats, Ints
@@ -165,6 +166,32 @@ class Means:
         matrix = np.vstack([self._step[lines_last], readouts])[:, lines_last]
         whole = Recursion(matrix, groups * self._states, tuple(np.repeat(self._delays, groups).tolist())).written_out()
         return Powers(whole.core, np.pad(start.T.ravel(), (0, whole.states - start.size)), whole.matrix[whole.states :])
+
+    def run_with_lines(
+        self, start: Floats, readouts: Floats, weights: Floats, group_of: Ints
+    ) -> Callable[[int], Floats]:
+        """Return the same up to any period, each with a weighted sum of the lines' entries in its own group added.
+
+        The `weights` have a row for each group, and each line's newest entry first.
+        """
+        operator, lines = self._operator, np.split(weights.T, np.cumsum(self._delays)[:-1])
+        used = [index for index, line in enumerate(lines) if line.any()]
+        sent = mean_matrix(replace(operator, modes=operator.modes[:, self._states + np.array(used)]))
+        run = self.run(start, np.vstack([readouts, sent.swapaxes(0, 1).reshape(-1, readouts.shape[1])]))
+        # An entry is what was sent as many periods ago as it is old, and the chain has moved on meanwhile.
+        powers = powers_of(operator.outer @ operator.inner, block := max(self._delays[index] for index in used))
+        block = 2 ** (block - 1).bit_length()
+        kernels = (lines[index][..., None] * powers[: self._delays[index]] for index in used)
+        spectrum = np.concatenate([np.fft.rfft(kernel, 2 * block, axis=0) for kernel in kernels], axis=-1)
+
+        def up_to(periods: int) -> Floats:
+            own, sent = np.split(run.up_to(periods), [len(readouts)], axis=1)
+            blocks = np.pad(sent[:-1], ((1, -periods % block), (0, 0))).reshape(-1, block, sent.shape[1])
+            sums = np.fft.irfft(spectrum @ np.fft.rfft(blocks, 2 * block, axis=1).transpose(1, 2, 0), axis=0)
+            sums[:block, :, 1:] += sums[block:, :, :-1]
+            return own + sums[:block].transpose(2, 0, 1).reshape(-1, operator.groups)[:periods, group_of]
+
+        return up_to
 
     def rest(self, constants: Floats) -> Floats:
         """Return the core at which a stable system rests, if its first state stays at `constants` in the groups."""

@@ -12,6 +12,7 @@ To let a system grow by some factor in each step, each head takes all the growth
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -126,6 +127,25 @@ class Layout:
         tail[:, states:], tail[:, :, states:] = of_lines, of_lines.mT
         tail[:, states:, states:] = self._gathered(unknowns, *self._at_the_ends).swapaxes(0, 1)
         return tail
+
+    def of_sum(self, unknowns: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the moments of a sum of the lines' entries: with the tail, and with itself.
+
+        The `weights` have the shape (groups, entries), and are zero on lines that stall.
+        """
+        with_tail = np.concatenate([unknowns[self.states :, :, : self.states], self.received(unknowns)], axis=-1)
+        square, heads = np.zeros(self.groups), self.heads[self.states :]
+        lines = [it for it in enumerate(np.split(weights.T, heads[1:] - self.states)) if it[1].any()]
+        for (newer, own), (older, other) in product(lines, repeat=2):
+            # Each pair of entries is counted from the newer one, which was in the head as many steps ago as it is old.
+            count, length = min(len(own), len(other)), 2 ** (2 * len(other)).bit_length()
+            with_head = 2 * unknowns[heads[older] : heads[older] + len(other), :, self.states + newer]
+            with_head[0] /= 2
+            spectrum = np.fft.rfft(with_head, length, axis=0).conj()
+            for group in range(self.groups):
+                behind = np.fft.irfft(np.fft.rfft(other[:, group], length)[:, None] * spectrum, length, axis=0)
+                square[group] += own[:count, group] @ (self.mixing_powers[:count, group] * behind[:count]).sum(axis=1)
+        return np.einsum("gc,cgr->gr", weights, with_tail), square
 
     def triangle(self, unknowns: Floats, diagonal: Floats, group: int) -> Floats:
         """Return one group of `written_out`, with its columns in some order. Only the upper triangle counts."""

@@ -15,7 +15,7 @@ from codesign.analysis.stability.delay_definiteness import deciding_groups, has_
 from codesign.analysis.stability.delay_equations import DelayEquations
 from codesign.analysis.stability.delay_layout import Layout, Source
 from codesign.analysis.stability.delay_radius import exponent_of_mean, failing_exponent
-from codesign.analysis.stability.moments import MomentOperator, balancing_scale, mix
+from codesign.analysis.stability.moments import MomentOperator, balancing_scale, bordered, mix
 from codesign.analysis.stability.winding import has_no_outer_pole
 from codesign.common.arrays import Floats, Ints
 from codesign.common.errors import ConvergenceError, SizeLimitError
@@ -70,11 +70,18 @@ class DelaySystem:
         places = core_places(self._condensed) if self._condensed else np.arange(self.recursion.core_size)
         return places, np.delete(np.arange(len(places)), np.s_[self.recursion.states : -len(self.recursion.delays)])
 
-    def _moments(self, equations: DelayEquations, added: Floats) -> Floats:
-        """Return the moments of ``[state; received]`` in each group, if so much is `added` to the next."""
+    def _moments(self, equations: DelayEquations, added: Floats, weights: Floats | None = None) -> Floats:
+        """Return the moments of ``[state; received]`` in each group, if so much is `added` to the next.
+
+        With `weights` on the lines' entries, a further row and column are those of their sum.
+        """
         places, core = self._places
         unknowns = equations.solve(equations.layout.on_head(added[:, places[:, None], places]))
-        return equations.tail_moments(unknowns)[:, core[:, None], core]
+        moments = equations.tail_moments(unknowns)[:, core[:, None], core]
+        if weights is None:
+            return moments
+        with_tail, square = equations.layout.of_sum(unknowns, weights)
+        return bordered(moments, with_tail[:, core], square)
 
     @property
     def is_certifiable(self) -> bool:
@@ -103,12 +110,17 @@ class DelaySystem:
         moments = self._moments(self._equations_of(forward), mix(forward.outer, injected * scales))
         return mix(forward.inner, moments) / scales
 
-    def costs_to_go(self, weight: Floats) -> Floats:
-        """Return the forms in the states that sum ``E[xᵀ·weight·x]`` from now on, by the chain's state a step ago."""
-        states, scale = self.recursion.states, self._scale[: self.recursion.states]
+    def costs_to_go(self, weight: Floats, waiting: Floats | None = None) -> Floats:
+        """Return the forms in ``[state; sent]`` that sum ``E[xᵀ·weight·x]`` from now on, by the chain's last state.
+
+        A further row and column are those of what is `waiting` in the lines for each group, the next to come first.
+        """
+        states, scale = self.recursion.states, self._scale
         source = np.zeros_like(self._value.identity())
-        source[:, :states, :states] = weight / np.outer(scale, scale)
-        return mix(self._value.inner, self._moments(self._equations, source) * np.outer(self._scale, self._scale))
+        source[:, :states, :states] = weight / np.outer(scale[:states], scale[:states])
+        if waiting is not None:
+            waiting, scale = waiting * np.repeat(scale[states:], self.recursion.delays), np.append(scale, 1)
+        return mix(self._value.inner, self._moments(self._equations, source, waiting) * np.outer(scale, scale))
 
     def certificate(self) -> Certificate | None:
         """Return checked Lyapunov matrices of the written-out system, or None if unstable or too large."""

@@ -164,6 +164,11 @@ def mix(weights: Floats, stack: Floats) -> Floats:
     return flat.reshape(*flat.shape[:-1], *stack.shape[-2:])
 
 
+def bordered(stack: Floats, edges: Floats, corners: Floats) -> Floats:
+    """Give each symmetric matrix of a stack a further row and column."""
+    return np.block([[stack, edges[..., None]], [edges[:, None], corners[:, None, None]]])
+
+
 def balancing_scale(modes: Floats) -> Floats:
     """Return powers of two by which to divide the states so that they are of like size."""
     from scipy.linalg.lapack import dgebal

@@ -8,7 +8,7 @@ from support.generated import generators, random_channel, random_plant
 from support.loops import LAG, PI, evaluate, study
 
 from codesign import Study
-from codesign.analysis.responses import growth, means, steps
+from codesign.analysis.responses import means, steps
 from codesign.loop.closed_loop import LOAD, SETPOINT
 from network_models import periodic_channel
 from plant_models import Plant
@@ -78,26 +78,6 @@ def test_the_periodic_epa_loop_grows_725_fold():
     held = math.exp(392 * 0.005)
     assert verdict.figures["peak_growth"] == pytest.approx(120 * (held - 1) - held)
     assert "725-fold" in verdict.cautions[0]
-
-
-@pytest.mark.parametrize("powers_up_to", [0, 300])
-@pytest.mark.parametrize("dead_time", [0, 0.02, 0.1])
-def test_peak_growth_equals_the_forward_recursion(monkeypatch, powers_up_to, dead_time):
-    monkeypatch.setattr(means, "POWERS_UP_TO_STATES", powers_up_to)
-    monkeypatch.setattr(growth, "POWERS_UP_TO_STATES", powers_up_to)
-    network = {"kind": "bursty", "loss_rate": 0.2, "mean_burst": 3}
-    plant = {"A": [[3]], "B": [[1]], "dead_time": dead_time}
-    evaluation = evaluate(Study(plant, {"kind": "state_feedback", "gain": 6, "period": 0.01}, network))
-    loop = evaluation.loop(evaluation.channels[0])
-    modes, peak = loop.written_out().modes, 0
-    for first in range(2):
-        moments = np.zeros(modes.shape)
-        moments[first, 0, 0] = 1
-        for _ in range(200):
-            moments = np.tensordot(loop.channel.transitions.T, modes @ moments @ modes.mT, 1)
-            peak = max(peak, moments[:, 0, 0].sum())
-    assert growth.peak_growth(loop) == pytest.approx(peak**0.5)
-    assert peak > 1.05
 
 
 @pytest.mark.parametrize(("ki", "network"), [(30, IDEAL), (1, IDEAL), (30, periodic_channel(np.zeros(200)))])

@@ -7,7 +7,9 @@ import pytest
 from support.cascades import GRID, STEP, OnAGrid, cascade, random_channel_keys
 
 from codesign import JumpSystem, Study
+from codesign.analysis.cascade import growth as cascade_growth
 from codesign.analysis.cascade import operator
+from codesign.analysis.responses import growth
 from codesign.engine.evaluation import Evaluation
 from codesign.loop.cascade.runner import CascadeLaw, run_cascade
 from codesign.loop.closed_loop import LOAD, SETPOINT
@@ -125,21 +127,32 @@ def test_at_one_rate_on_an_ideal_outer_link_it_is_a_single_loop(seed):
     assert one.metric("settling_time") == pytest.approx(other.metric("settling_time"), rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(16), *(pytest.param(it, marks=pytest.mark.campaign) for it in range(16, 80))])
 def test_peak_growth_is_that_of_a_second_method_wherever_the_delays_are(seed, monkeypatch):
     generator = np.random.default_rng(seed)
-    monkeypatch.setattr(operator, "_DENSE_UP_TO", 250 * (seed % 2))
-    outer, inner, *dead_times = GRID * generator.integers(0, [6, 5, 6, 2])
+    monkeypatch.setattr(operator, "_DENSE_UP_TO", 250 * generator.integers(2))
+    monkeypatch.setattr(growth, "_SHORT_LINE", 8 * generator.integers(2))
+    outer, inner, *dead_times = GRID * generator.integers(0, [7, 5, 8, 3]) * (generator.random(4) < 0.7)
     links = [periodic_channel([outer, outer + STEP]), periodic_channel([inner, inner + GRID, inner])]
-    if seed % 3:
-        # A chain that must run through a delay before it matters has forgotten its worst state, so there is none here.
-        links = [{"kind": "constant", "latency": outer}, {"kind": "random", "latencies": [0, STEP], "sensor_loss": 0.1}]
-        dead_times[1] = 0
+    for place, latencies in enumerate([[outer, outer + STEP], [inner, inner + GRID]]):
+        if seed >> place & 1:
+            chain = [[0.95, 0.05], [0.5, 0.5] if generator.random() < 0.7 else [0.95, 0.05]]
+            links[place] = Channel(latencies, chain, *generator.permutation([[False, False], [False, True]]))
     values = {"plant.den": [0.2, -0.66], "controller.kp": 1.4, "controller.ki": 0.6}
     study = cascade(1 + seed // 3 % 3, *links, dead_times, values)
-    assert (expected := OnAGrid(study).peak_growth(40)) > 1.05
-    # Two patterns that are out of step give the upper end of an enclosure of the mean square to 10⁻⁴.
-    assert -1e-8 < Evaluation(study._spec).metric("peak_growth") / expected - 1 < (1e-8 if seed % 3 else 5e-5)
+    assert (expected := OnAGrid(study).peak_growth(40)) > 1.02
+    # An inner pattern gives the upper end of an enclosure of the mean square to 10⁻⁴.
+    assert -1e-8 < Evaluation(study._spec).metric("peak_growth") / expected - 1 < (1e-8 if seed & 2 else 5e-5)
+
+
+@pytest.mark.parametrize(("kp", "grows"), [(0.8, False), (4.4, True)])
+def test_the_quick_bound_on_peak_growth_passes_only_a_loop_that_does_not_grow(kp, grows, monkeypatch):
+    links = [Channel([0, STEP], [[0.95, 0.05], [0.5, 0.5]], False, [False, True])] * 2
+    study = cascade(2, *links, (0.06, STEP), {"controller.kp": kp, "controller.ki": 1})
+    assert (OnAGrid(study).peak_growth(40) > 1) == grows
+    monkeypatch.setattr(cascade_growth, "_QUICK", 0)
+    monkeypatch.setattr(cascade_growth, "_MOST_WORK", 0)
+    assert Evaluation(study._spec).metric("peak_growth") == pytest.approx(math.nan if grows else 1, nan_ok=True)
 
 
 def test_the_certificate_is_one_of_the_whole_chain():
