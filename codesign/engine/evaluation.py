@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from codesign.analysis.classical import ClassicalMargins, NominalLoop
-from codesign.analysis.cost import Noise, mean_squares
+from codesign.analysis.cost import mean_squares
 from codesign.analysis.responses.growth import peak_growth
 from codesign.analysis.responses.metrics import StepMetrics, step_metrics
 from codesign.analysis.responses.replay import Replay, replay
@@ -25,6 +25,7 @@ from codesign.common.errors import ConvergenceError, InputError, SizeLimitError
 from codesign.display.blocks import Basis
 from codesign.engine.distribution import Distribution
 from codesign.engine.large_steps import LargeSteps, step_sizes
+from codesign.engine.noise import noise_metrics, noise_of
 from codesign.engine.obstacles import (
     GUARANTEE,
     METRIC_UNDECIDED,
@@ -36,6 +37,7 @@ from codesign.engine.obstacles import (
     UNDECIDED,
     UNSTABLE,
 )
+from codesign.engine.requirement import Requirement
 from codesign.engine.stability import Stability
 from codesign.loop.closed_loop import Loop
 from codesign.metrics.metric import Expense
@@ -46,61 +48,6 @@ from network_models.errors import UndecidedTimingError
 
 if TYPE_CHECKING:
     from codesign.analysis.guarantee.decision import Decision
-
-_ROUNDING = 1e-12
-
-
-@dataclass(frozen=True)
-class Requirement:
-    """A limit on a metric, and the metric's value. NaN is undecided, which meets no limit."""
-
-    name: str
-    limit: float
-    value: float
-    #: How far the value may be off because the channels are approximate. It counts against the limit.
-    error: float = 0.0
-    #: If given, `value` is what this share of single runs keep, with allowance for sampling error.
-    share: float | None = None
-
-    @property
-    def shortfall(self) -> float:
-        """By what share the value misses the limit. Negative is room to spare."""
-        excess = self.limit - self.value if METRICS[self.name].more_is_better else self.value - self.limit
-        return (excess + self.error) / (self.limit or 1.0)
-
-    @property
-    def is_undecided(self) -> bool:
-        """Whether the value is unknown, or misses the limit only by its error."""
-        return math.isnan(self.value) or (not self.met and replace(self, error=0.0).met)
-
-    @property
-    def met(self) -> bool:
-        """Whether the value keeps the limit."""
-        return self.shortfall <= _ROUNDING
-
-
-def noise_of(spec: Spec) -> Noise:
-    """Return the noise of `[cost]`, with one entry for each input and output."""
-    plant, cost = spec.control_loop.plant, spec.cost
-    return Noise(
-        tuple(np.resize(cost.input_noise, plant.inputs)), tuple(np.resize(cost.measurement_noise, plant.outputs))
-    )
-
-
-def weights_of(spec: Spec) -> Floats:
-    """Return the weights of `[cost]`: one for each output, then one for each input."""
-    plant, cost = spec.control_loop.plant, spec.cost
-    return np.append(np.resize(cost.output_weight, plant.outputs), np.resize(cost.control_weight, plant.inputs))
-
-
-def noise_metrics(spec: Spec, squares: Floats) -> dict[str, Floats]:
-    """Return the cost and the RMS values, from the mean squares on each channel along the first axis."""
-    plant, weights = spec.control_loop.plant, weights_of(spec)
-    return {
-        "cost": (squares[..., weights > 0] @ weights[weights > 0]).max(axis=0),
-        "output_rms": np.sqrt(squares[..., : plant.outputs].sum(axis=-1).max(axis=0)),
-        "input_rms": np.sqrt(squares[..., plant.outputs :].sum(axis=-1).max(axis=0)),
-    }
 
 
 class Evaluation:
@@ -425,11 +372,3 @@ class Evaluation:
         """How fast the state's RMS dies out, in 1/s."""
         radius = self.spectral_radius
         return -math.log(radius) / (2 * self.spec.control_loop.period) if radius else math.inf
-
-
-def network_cautions(spec: Spec) -> list[str]:
-    """Return what must be known of the network beside a sweep, for the study as it is set."""
-    try:
-        return list(dict.fromkeys(text for each in spec.stages.values() for text in each.cautions()))
-    except InfeasibleTimingError:
-        return []

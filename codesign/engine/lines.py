@@ -15,9 +15,11 @@ from codesign.analysis.stability.moments import MomentOperator
 from codesign.analysis.stability.patterns import MOST_RANDOM_STATES
 from codesign.common.arrays import Bools, Floats
 from codesign.common.errors import ConvergenceError, InputError
-from codesign.engine.evaluation import Evaluation, Requirement, noise_metrics, noise_of
+from codesign.engine.evaluation import Evaluation
+from codesign.engine.noise import noise_metrics, noise_of
 from codesign.engine.obstacles import UNSTABLE
 from codesign.engine.points import FAILED, Depth, Point, judge_point
+from codesign.engine.requirement import Requirement
 from codesign.engine.stability import refined_estimates
 from codesign.loop.closed_loop import Loop
 from codesign.loop.delay_lines import Recursion

@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from codesign.common.errors import InputError
-from codesign.engine.evaluation import Evaluation, Requirement
+from codesign.engine.evaluation import Evaluation
 from codesign.engine.obstacles import MAX_LOAD, OTHER_LAW, REPLAY, RUNS, TIMING, UNDECIDED, UNSTABLE, obstacle_parts
+from codesign.engine.requirement import Requirement
 from codesign.engine.screening import cheap_requirements
 from codesign.metrics.register import METRICS
 from codesign.studyfile.files import blamed_on
@@ -192,12 +193,6 @@ def is_slow_to_judge(spec: Spec) -> bool:
     with suppress(InputError, NetworkModelError):
         return bool(spec.inner) and not (own := Evaluation(spec)).timing_fault and own.stability.is_slow_to_refine
     return False
-
-
-def for_many_settings(spec: Spec) -> Spec:
-    """Return the study to judge all over a map: `by_proof_alone`, if that admits it and refining is slow."""
-    is_spared = not spec.by_proof_alone and is_slow_to_judge(spec) and Evaluation(spec).stability.is_guaranteed
-    return replace(spec, by_proof_alone=True) if is_spared else spec
 
 
 def failure_note(points: Sequence[Point], spec: Spec) -> str | None:

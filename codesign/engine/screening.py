@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from codesign.engine.evaluation import Evaluation, Requirement
+from codesign.engine.evaluation import Evaluation
+from codesign.engine.requirement import Requirement
 from codesign.metrics.metric import Expense
 from codesign.metrics.register import METRICS
 from codesign.studyfile.spec import Spec

@@ -12,8 +12,9 @@ import numpy as np
 
 from codesign.common.arrays import Floats
 from codesign.common.errors import InputError
-from codesign.engine.evaluation import Evaluation, Requirement
+from codesign.engine.evaluation import Evaluation
 from codesign.engine.obstacles import GUARANTEE
+from codesign.engine.requirement import Requirement
 from codesign.engine.spans import Span
 from codesign.metrics.register import METRICS
 from codesign.studyfile.files import blamed_on

@@ -16,8 +16,9 @@ from codesign.common.errors import InputError
 from codesign.common.units import format_quantity
 from codesign.display.blocks import Basis, Block, Caution, Grid, Text
 from codesign.display.result import Result
-from codesign.engine.evaluation import Evaluation, Requirement
+from codesign.engine.evaluation import Evaluation
 from codesign.engine.obstacles import GUARANTEE
+from codesign.engine.requirement import Requirement
 from codesign.engine.sweep import Workers, can_fork
 from codesign.metrics.metric import Metric
 from codesign.metrics.register import METRICS, STEP_METRICS

@@ -16,7 +16,7 @@ from codesign.display.blocks import Basis, Block, Caution, Picture, Text
 from codesign.display.plots.margin import draw_margin
 from codesign.display.result import Result
 from codesign.engine.crossings import Path, Trial, suspect_gaps
-from codesign.engine.evaluation import Evaluation, network_cautions
+from codesign.engine.evaluation import Evaluation
 from codesign.engine.lines import Line, is_quick_to_batch
 from codesign.engine.obstacles import METRIC_UNDECIDED, RECOVERY, REPLAY, RUNS, obstacle_label, obstacle_parts
 from codesign.engine.points import FULL_CARE, Care, Point, failure_note, is_slow_to_judge
@@ -210,7 +210,7 @@ def margin(spec: Spec, request: SpanLike, points: int | None, workers: Workers, 
     ]
     costs = _bandwidth_costs(spec, span.key, intervals)
     simulates = any(map(_is_judged_by_simulation, loops_of(spec)))
-    return Margin(span, intervals, values, scanned, note, network_cautions(spec), costs, simulates)
+    return Margin(span, intervals, values, scanned, note, spec.sweep_cautions(), costs, simulates)
 
 
 def _is_judged_by_simulation(loop: Spec) -> bool:

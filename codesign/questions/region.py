@@ -16,11 +16,11 @@ from codesign.common.errors import SizeLimitError
 from codesign.display.blocks import Basis, Block, Caution, Picture, Text
 from codesign.display.plots.region import Areas, draw_region
 from codesign.display.result import Result
-from codesign.engine.evaluation import Evaluation, network_cautions
+from codesign.engine.evaluation import Evaluation
 from codesign.engine.maps import Map, judged_map, searched_map
 from codesign.engine.obstacles import METRIC_UNDECIDED, TIMING, UNDECIDED, obstacle_label
 from codesign.engine.outline import Vertex
-from codesign.engine.points import FAILED, FULL_CARE, Care, Point, failure_note, for_many_settings, is_slow_to_judge
+from codesign.engine.points import FAILED, FULL_CARE, Care, Point, failure_note, is_slow_to_judge
 from codesign.engine.spans import Span, SpanLike, held_apart, read_spans
 from codesign.engine.sweep import Workers
 from codesign.engine.tracing import Plane
@@ -240,10 +240,12 @@ def region(
     if points is not None and not 2 <= points <= MAX_POINTS:
         raise SizeLimitError(f"Give from 2 to {MAX_POINTS:,} points along each side.", "points")
     across, up = read_spans(spec, [x, y])
-    spec = held_apart(spec if points else for_many_settings(spec), [across.key, up.key])
+    if (is_slow := is_slow_to_judge(spec)) and not points and Evaluation(spec).stability.is_guaranteed:
+        spec = replace(spec, by_proof_alone=True)
+    spec = held_apart(spec, [across.key, up.key])
     axes = [span.even_values(points or inferred_points) for span in (across, up)]
     rests_on_runs = any(Evaluation(loop).rests_on_runs for loop in loops_of(spec))
-    if (is_slow := is_slow_to_judge(spec)) or rests_on_runs:
+    if is_slow or rests_on_runs:
         lines, tolerance = min(care.lines, _FEW_LINES), max(care.tolerance, _ROUGH_TOLERANCE)
         care = replace(care, lines=lines, tolerance=tolerance)
     if is_slow:
@@ -261,7 +263,7 @@ def region(
         found,
         spec.has_loop,
         note,
-        network_cautions(spec),
+        spec.sweep_cautions(),
         spec.requirements.limits(),
         Basis.SIMULATED if rests_on_runs else Basis.EXACT,
         spec.small_signals,

@@ -24,7 +24,8 @@ from codesign.controllers.base import Controller
 from codesign.controllers.state_feedback import StateFeedback
 from codesign.display.blocks import Basis, Block, Grid, Text
 from codesign.display.result import Result
-from codesign.engine.evaluation import Evaluation, noise_metrics, noise_of, weights_of
+from codesign.engine.evaluation import Evaluation
+from codesign.engine.noise import noise_metrics, noise_of, weights_of
 from codesign.loop.closed_loop import Loop, close_loop, sample_plant
 from codesign.studyfile.files import study_text, with_controller
 from codesign.studyfile.spec import Spec

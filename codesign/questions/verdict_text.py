@@ -8,8 +8,9 @@ from enum import StrEnum
 
 from codesign.analysis.responses.limited import Fate
 from codesign.common.units import format_quantity
-from codesign.engine.evaluation import Evaluation, Requirement
+from codesign.engine.evaluation import Evaluation
 from codesign.engine.obstacles import OTHER_LAW, REPLAY
+from codesign.engine.requirement import Requirement
 from codesign.metrics.register import METRICS
 from codesign.questions.recovery import why_not_recovered
 from codesign.questions.resampling import Resampling

@@ -11,7 +11,7 @@ from codesign.common.errors import InputError
 from codesign.engine.evaluation import Evaluation
 from codesign.engine.lines import is_quick_to_batch
 from codesign.engine.obstacles import METRIC_UNDECIDED, UNDECIDED
-from codesign.engine.points import Care, for_many_settings, is_slow_to_judge
+from codesign.engine.points import Care, is_slow_to_judge
 from codesign.engine.screening import cheap_limits
 from codesign.engine.sweep import Workers
 from codesign.questions.margin import Margin, margin
@@ -108,14 +108,15 @@ def plan_report(evaluation: Evaluation) -> Plan:
         pairs[1] = [of_inner[0], own[0]]
     elif delay:
         pairs[1] = [f"controller.{delay}", own[0]]
-    has_slow_limits = cheap_limits(spec) != spec.requirements.limits() and is_slow_to_judge(spec)
+    is_slow_cascade = is_slow_to_judge(spec)
+    has_slow_limits = is_slow_cascade and cheap_limits(spec) != spec.requirements.limits()
     regions = [(pair[0], pair[1]) for pair in pairs if len(pair) == 2 and not has_slow_limits]
     return Plan(
         network + own + of_inner + period + plant if options.margins is None else options.margins,
         regions if options.regions is None else options.regions,
         detail,
         not evaluation.timing_fault and spec.judges_limits and options.points is None,
-        for_many_settings(spec).by_proof_alone,
+        is_slow_cascade and evaluation.stability.is_guaranteed,
         has_slow_limits,
     )
 

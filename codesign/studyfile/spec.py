@@ -23,7 +23,7 @@ from codesign.schema.table import Table, as_data, choose, input_error, plain_wor
 from codesign.schema.uncertainty import GuaranteeLimits, Uncertainty
 from codesign.studyfile.cascade import INNER, Cascade, inner_tables, naming_inner, within_inner
 from codesign.studyfile.control_loop import ControlLoop
-from network_models import Channel
+from network_models import Channel, InfeasibleTimingError
 
 _FIXED_TABLES: dict[str, type[Table]] = {
     "plant": PlantTable,
@@ -254,6 +254,13 @@ class Spec:
     def cautions(self) -> list[str]:
         """Return what must be known of the network beside any verdict."""
         return self.network.cautions(self.period)
+
+    def sweep_cautions(self) -> list[str]:
+        """Return the `cautions` of every link, as the study is set. A sweep may start where the timing fails."""
+        try:
+            return list(dict.fromkeys(text for each in self.stages.values() for text in each.cautions()))
+        except InfeasibleTimingError:
+            return []
 
     def focus(self, word: str) -> Spec:
         """Return the loop of `[loops]` that a word names."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from codesign.analysis.cascade.operator import Period, mix_first
 from codesign.analysis.cascade.system import CascadeSystem, LiftedSystem
-from codesign.analysis.cascade.unread import Spread, Unread
+from codesign.analysis.cascade.unread import Spread, UnreadCascade
 from codesign.analysis.responses.growth import growth_from
 from codesign.analysis.responses.means import Powers
 from codesign.common.arrays import Floats
@@ -78,7 +78,7 @@ class _Displaced:
     def __init__(self, system: CascadeSystem, phase: int, start: Floats, row: Floats) -> None:
         self._period, self._value, count = system.period, system.value, system.rates.setpoints
         start, self._row = (np.pad(it, (count, system.period.side - count - len(it))) for it in (start, row))
-        self._unread = Unread(system.period, phase, start, self._row)
+        self._unread = UnreadCascade(system.period, phase, start, self._row)
         self._first = np.tile(np.outer(self._row, self._row)[count:, count:], (self._value.groups, 1, 1))
         self._first /= self._value.scales
         self._to_go = self._value.solve(self._first) * (1 + 1e-9)

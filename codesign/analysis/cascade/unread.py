@@ -29,7 +29,7 @@ class Spread(NamedTuple):
     squares: Floats
 
 
-class Unread:
+class UnreadCascade:
     """The vector of a `period` is displaced to `start` before the inner step of a `phase`. `row` reads the sample.
 
     Unless it `has_spread`, the inner link has had no say yet, and there is only one inner group.

@@ -11,7 +11,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from codesign.engine.allocation.gains import Gains
-from codesign.engine.evaluation import Evaluation, Requirement
+from codesign.engine.evaluation import Evaluation
+from codesign.engine.requirement import Requirement
 from codesign.metrics.metric import Expense
 from codesign.metrics.register import METRICS
 from codesign.metrics.requirements import Requirements

@@ -14,7 +14,8 @@ from codesign.controllers.vendors.target import scaling_cautions
 from codesign.display.blocks import Basis, Block, Caution, Grid, Picture, Text
 from codesign.display.plots.responses import draw_means
 from codesign.display.result import Result
-from codesign.engine.evaluation import Evaluation, Requirement
+from codesign.engine.evaluation import Evaluation
+from codesign.engine.requirement import Requirement
 from codesign.metrics.register import METRICS
 from codesign.questions.check import Check
 from codesign.questions.recommend.brief import CONFIDENCE, Brief, kept_keys

@@ -8,7 +8,8 @@ from support.cascades import STEP, cascade
 
 from codesign.engine.cascade_links import link_pairs, paired
 from codesign.engine.evaluation import Evaluation
-from codesign.engine.points import Depth, failure_note, for_many_settings, judge_point
+from codesign.engine.points import Depth, failure_note, judge_point
+from codesign.report.plan import plan_report
 from network_models import Channel
 
 DRIFTING = {"kind": "plc", "scan_period": STEP / 2, "cpu_time": "2.93 ms", "request_delay": ["0.1 ms", "1.2 ms"]}
@@ -67,7 +68,7 @@ def test_set_points_that_are_always_used_in_one_step_need_no_pattern():
 
 def test_only_a_slow_cascade_that_is_proven_itself_is_mapped_by_proof_alone():
     studies = cascade(4, DRIFTING, DRIFTING), cascade(2, inner=DRIFTING), cascade(4, DRIFTING, DRIFTING, values=AT_EDGE)
-    assert [for_many_settings(each._spec).by_proof_alone for each in studies] == [True, False, False]
+    assert [plan_report(Evaluation(each._spec)).by_proof_alone for each in studies] == [True, False, False]
 
 
 def test_a_map_by_proof_alone_leaves_undecided_what_refining_admits_and_says_so():
