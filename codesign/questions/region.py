@@ -18,7 +18,7 @@ from codesign.display.plots.region import Areas, draw_region
 from codesign.display.result import Result
 from codesign.engine.evaluation import Evaluation
 from codesign.engine.maps import Map, judged_map, searched_map
-from codesign.engine.obstacles import METRIC_UNDECIDED, TIMING, UNDECIDED, obstacle_label
+from codesign.engine.obstacles import METRIC_UNDECIDED, TIMING, UNDECIDED, obstacle_label, obstacle_parts
 from codesign.engine.outline import Vertex
 from codesign.engine.points import FAILED, FULL_CARE, Care, Point, failure_note, is_slow_to_judge
 from codesign.engine.spans import Span, SpanLike, held_apart, read_spans
@@ -179,7 +179,11 @@ class Region(Result):
         points = [point for row in self.points for point in row]
         if any(point.is_screened for point in points) or (not self.found.stable and any(it.works for it in points)):
             return "Not admissible"
-        return "Unstable" if self.has_loop else "Misses a requirement"
+        if not self.has_loop:
+            return "Misses a requirement"
+        # What is undecided beyond an edge can be too thin for the grid to show it.
+        is_open = any(obstacle_parts(edge.limit)[1] == UNDECIDED for edge in self.edges)
+        return "Unstable or undecided" if is_open else "Unstable"
 
     def _tolerance_text(self) -> str:
         return f"1/{round(1 / (self.found.tolerance or 1))} of each axis"

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 # These differ in lightness, so they stay apart in grey print too.
 _ADMISSIBLE, _STABLE = ("#a9d5f0", "Admissible"), ("#fbeccb", "Stable only")
-_CELLS = {"timing": ("#d9dce1", "The network cannot carry it"), "unjudged": ("#9aa1ab", "Not judged")}
+_CELLS = {"timing": ("#d9dce1", "The network cannot carry it"), "unjudged": ("#9aa1ab", "Undecided")}
 _EDGE_COLOURS = ("#00568a", "#a8437b", "#007a59", "#8a5f00")
 _CONTOUR_FACTORS = (1.02, 1.1, 1.3, 2, 4, 10, 100)
 # In shares of the axes: the shortest edge that is labelled in place, and the size of a letter.

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from support.cascades import STEP, cascade
 
+from codesign import Study
 from codesign.engine.cascade_links import link_pairs, paired
 from codesign.engine.evaluation import Evaluation
 from codesign.engine.points import Depth, failure_note, judge_point
@@ -78,6 +80,13 @@ def test_a_map_by_proof_alone_leaves_undecided_what_refining_admits_and_says_so(
     points = [judge_point(spec, each, Depth.STABILITY) for each in ({}, AT_EDGE)]
     assert [each.obstacle for each in points] == [None, "undecided"]
     assert "only a proof" in failure_note(points, spec)
+
+
+@pytest.mark.parametrize(("link", "outside"), [(DRIFTING, "Unstable or undecided"), (WILD, "Unstable")])
+def test_a_plot_does_not_call_unstable_what_lies_beyond_an_undecided_edge(link, outside):
+    study = Study._of(replace(cascade(2, inner=link)._spec, by_proof_alone=True))
+    found = study.region("inner.controller.kp=1..8", "controller.kp=0.5..1", points=8, jobs=1)
+    assert outside in found.plot(Figure().subplots()).get_legend_handles_labels()[1]
 
 
 def test_a_limit_within_its_error_names_the_end_of_a_margin():
