@@ -18,6 +18,7 @@ from codesign.common.arrays import Floats
 from codesign.loop.cascade.lifted import LiftedPlant
 from codesign.loop.cascade.two_rates import TwoRates
 from codesign.loop.sampled_plant import TICKS_PER_PERIOD
+from network_models import Channel
 from plant_models.sampling import rest_point
 
 #: The `Period.work` for all systems together, and the most values that powers of a matrix give at once.
@@ -37,6 +38,9 @@ def cascade_peak_growth(systems: Sequence[CascadeSystem | LiftedSystem]) -> floa
 
 def _growths(system: CascadeSystem | LiftedSystem, most_work: float) -> Iterator[float]:
     rates = system.rates
+    if isinstance(system, LiftedSystem) and any(map(_has_passing_states, (rates.link.channel, rates.links.inner))):
+        # The lifted chain only has the states that a period can start in, and no way into some of them.
+        system = CascadeSystem(rates)
     for output in range(rates.outer.plant.outputs):
         displaced = rest_point(rates.seen_from_outside, output)[0]
         if size := rates.sampled.plant.C[output] @ displaced:
@@ -45,6 +49,10 @@ def _growths(system: CascadeSystem | LiftedSystem, most_work: float) -> Iterator
                 yield growth_from(system.loop, _at_the_periods_end(system, phase, start), readout)
             else:
                 yield math.sqrt(_Displaced(system, phase, start, readout).peak(most_work))
+
+
+def _has_passing_states(channel: Channel) -> bool:
+    return sum(part.size for part in channel.closed_classes()) < channel.size
 
 
 def _displacement(rates: TwoRates, displaced: Floats, output: int) -> tuple[int, Floats, Floats]:
@@ -157,5 +165,5 @@ class _Displaced:
         while len(squares) * self._period.work < most_work:
             for _ in range(4 + len(squares) // 8):
                 squares.append(self._by_state(stack, spread))
-                stack = value(stack)
+                stack = value(stack + stack.mT) / 2
             yield np.array(squares)

@@ -93,7 +93,8 @@ def second_moments(
             with_sum = (full[..., states:] @ in_rings[..., None])[..., 0]
             yield bordered(core, with_sum[:, places], (with_sum[:, states:] * in_rings).sum(axis=1))
         rows = (mean @ rows.reshape(len(mean), -1)).reshape(rows.shape)
-        rows[..., places] = operator(core)
+        # Rounding leaves a skew part, which does not follow the loop's motion here and can grow.
+        rows[..., places] = operator(core + core.mT) / 2
         if operator.groups > 1:
             full = mix(mixing, full)
         full[:, places], full[..., :states] = rows, rows[:, :states].mT

@@ -25,9 +25,10 @@ def in_real_time(study, channel, periods):
     for delay, sample_lost, command_lost in zip(delays, channel.sensor_lost, channel.actuator_lost, strict=True):
         state, held, memory, queue = np.split(np.eye(sizes[-1]), sizes[:-1])
         held = held if sample_lost else plant.C @ state
-        if not (sample_lost and loop.policy.on_lost_sample == "skip"):
+        if not (skips := sample_lost and loop.policy.on_lost_sample == "skip"):
             *memory, command = law.matrix @ np.vstack([memory, held, 0 * held[:1]])
-            queue[delay:] = queue[delay:] if command_lost else command
+        after_a_loss = queue[delay:] * (loop.policy.on_lost_command == "hold")
+        queue[delay:] = after_a_loss if skips or command_lost else command
         for _ in range(2):
             state, queue = half @ np.vstack([state, queue[:1]]), np.vstack([queue[1:], queue[-1:]])
         modes.append(np.vstack([state, held, *memory, queue]))
@@ -91,3 +92,12 @@ def test_peak_growth_does_not_jump_at_a_whole_period_of_latency(periods):
         return evaluate(Study({"num": [1], "den": [0.05, -0.6]}, controller, channel)).metric("peak_growth")
 
     assert peak(periods * 0.01) == pytest.approx(peak(periods * 0.01 - 1e-9), rel=1e-6)
+
+
+def test_rounding_does_not_grow_in_the_moments_of_a_loop_near_its_limit():
+    plant = {"A": [[0.1355]], "B": [[0.894]], "C": [[1]], "dead_time": 0.7}
+    policy = {"on_lost_sample": "skip", "on_lost_command": "zero", "period": PERIOD}
+    link = {"kind": "bursty", "loss_rate": 0.2946, "mean_burst": 4.03, "lossy_links": "both", "latency": 0.3}
+    study = Study(plant, {"kind": "pi", "kp": 0.485, "ki": 0.148} | policy, link)
+    expected = in_real_time(study, study.channels()[0], 150)
+    assert evaluate(study).metric("peak_growth") == pytest.approx(expected, rel=5e-5)

@@ -145,6 +145,17 @@ def test_peak_growth_is_that_of_a_second_method_wherever_the_delays_are(seed, mo
     assert -1e-8 < Evaluation(study._spec).metric("peak_growth") / expected - 1 < (1e-8 if seed & 2 else 5e-5)
 
 
+@pytest.mark.parametrize("dead_time", [GRID, 9 * GRID])
+@pytest.mark.parametrize("is_inner", [False, True])
+def test_peak_growth_counts_the_states_that_a_link_leaves_for_good(is_inner, dead_time):
+    counts_down = Channel([0] * 8, np.eye(8)[[0, *range(7)]], False, np.arange(8) > 0)
+    starts_badly = Channel([0] * 3, [[0, 1, 0], [0, 0.5, 0.5], [0, 0.1, 0.9]], False, [True, True, False])
+    pattern = Channel([0] * 3, np.eye(3)[[1, 2, 0]], False, [False, True, True])
+    links = (periodic_channel([0]), counts_down) if is_inner else (starts_badly, pattern)
+    study = cascade(2, *links, (dead_time, 0), {"plant.den": [0.2, -0.66], "controller.kp": 1.4, "controller.ki": 0.6})
+    assert Evaluation(study._spec).metric("peak_growth") == pytest.approx(OnAGrid(study).peak_growth(40), rel=1e-8)
+
+
 @pytest.mark.parametrize(("kp", "grows"), [(0.8, False), (4.4, True)])
 def test_the_quick_bound_on_peak_growth_passes_only_a_loop_that_does_not_grow(kp, grows, monkeypatch):
     links = [Channel([0, STEP], [[0.95, 0.05], [0.5, 0.5]], False, [False, True])] * 2
