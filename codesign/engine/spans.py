@@ -170,7 +170,8 @@ def _own_steps(spec: Spec, parameter: Parameter, low: float, high: float) -> Seq
     if parameter.key.endswith("controller.period"):
         return _periods(spec, parameter.key.removesuffix("controller.period"), low, high)
     steps = parameter.table.allowed_values(parameter.name, low, high)
-    if (period := _period_scanned_at(spec, parameter.key)) and low > 0:
+    if low > 0 and (periods := _periods_on_cycle(spec, parameter.key)):
+        period = math.gcd(*(round(each / _NANOSECOND) for each in periods)) * _NANOSECOND
         offered = None if steps is None else {round(step, 9) for step in steps}
         steps = [each for each in divisors(period, low, high) if offered is None or each in offered] or steps
     if steps is not None or not parameter.unit.whole:
@@ -180,14 +181,15 @@ def _own_steps(spec: Spec, parameter: Parameter, low: float, high: float) -> Seq
     return range(math.ceil(low), math.floor(high) + 1)
 
 
-def _period_scanned_at(spec: Spec, key: str) -> float | None:
-    """Return a loop's stated period, if a key is the scan period that must divide it."""
-    for prefix, loop in spec.stages.items():
-        if loop.controller and loop.network.is_scanned:
-            sharing = resolve_name(networks.SHARED_KINDS[loop.network.kind])
-            if key == f"{prefix}{cycle_of(sharing, dict(loop.network))}":
-                return loop.controller.period
-    return None
+def _periods_on_cycle(spec: Spec, key: str) -> list[float]:
+    """Return the stated periods that a key must divide, as it is the cycle of those loops' network."""
+    loops = [("", it) for it in spec.loops.values()] if isinstance(spec, SharedSpec) else spec.stages.items()
+    return [
+        loop.controller.period
+        for prefix, loop in loops
+        if loop.controller and loop.controller.period and (kind := networks.SHARED_KINDS.get(loop.network.kind))
+        if key == f"{prefix}{cycle_of(resolve_name(kind), dict(loop.network))}"
+    ]
 
 
 def _periods(spec: Spec, stage: str, low: float, high: float) -> Sequence[float] | None:

@@ -123,3 +123,12 @@ def test_allocate_writes_a_study_that_checks_the_same(scratch):
 def test_a_fault_names_its_remedy(ask, message):
     with pytest.raises(codesign.InputError, match=message):
         ask(shared("can"))
+
+
+@pytest.mark.parametrize(
+    ("kind", "key", "values"),
+    [("plc", "scan_period", [0.002, 0.004]), ("switched", "plcs.A.scan_period", [0.0016, 0.002, 0.004, 0.008])],
+)
+def test_a_scan_period_is_searched_over_the_divisors_of_the_periods_of_its_loops(kind, key, values):
+    study = shared(kind, loops__slow__controller__period=0.008, **{f"network__{key}": 0.004})
+    assert list(study.margin(f"network.{key}=1.5ms..9ms", jobs=1).values) == values
