@@ -241,6 +241,7 @@ class CascadeStandIn(CascadeEvaluation, AtConstantLatency):
 
     def __init__(self, spec: Spec, latency: float) -> None:
         Evaluation.__init__(self, replace(spec, small_signals=True))
+        self._latency = latency
         if not self.timing_fault:
             cascade, inner = cascade_of(spec)
             parts = (part for channel in inner.channels(cascade.inner.period) for part in channel.closed_classes())

@@ -42,7 +42,7 @@ class Convoy:
         shape = self._errors[self.first : end] if end <= len(self._errors) else np.zeros(len(recent))
         self._multiples = shape @ recent / (shape @ shape) if abs(shape).max() > band else np.ones(recent.shape[1])
         # Timing scatters the runs where the leader moves, so its quickest motion must be over.
-        is_calming = end >= self.moving or self._pace_to_come[end] <= abs(np.diff(shape)).max()
+        is_calming = end >= self.moving or self._pace_to_come[end] <= abs(np.diff(shape)).max(initial=0)
         return (abs(recent - np.outer(shape, self._multiples)).max(axis=0) <= band) & is_calming
 
     def finish(self, tally: Tally, after: float, *, as_mean: bool = False) -> None:

@@ -67,7 +67,8 @@ class Tally:
         self._highest = np.maximum(self._highest, outputs.max(axis=0) if self._final > 0 else -outputs.min(axis=0))
         outside = abs(outputs - self._final) > self.band
         enters = outside[:-1] > outside[1:]
-        rows = np.flatnonzero(enters.any(axis=0))
+        if not len(rows := np.flatnonzero(enters.any(axis=0))):
+            return
         last = len(steps) - 1 - enters[::-1, rows].argmax(axis=0)
         before, after = (abs(outputs[place, rows] - self._final) - self.band for place in (last, last + 1))
         self._settled[rows] = times[last] + steps[last] * before / (before - after)
