@@ -40,6 +40,10 @@ class Timed(Table):
         """
         return self
 
+    def shares_key(self, other: Timed, parts: Sequence[str]) -> bool:
+        """Whether a key is that of a cascade's other link too, as both are one network."""
+        return False
+
     def default_period(self) -> float | None:
         """Return the network's own cycle, at which the controller runs unless it has a period."""
         return None

@@ -68,7 +68,8 @@ def read_study(path: Path, values: Mapping[str, object]) -> Spec:
         for key, value in whole.items():
             _assign_in_study(data, key, value)
         spec = spec_of(data, path, text=text, checksum=file_checksum(path), changes=whole)
-        return spec.with_values({key: value for key, value in values.items() if key not in whole})
+        rest = {key: value for key, value in values.items() if key not in whole or spec.other_links_key(key)}
+        return spec.with_values(rest)
 
 
 def _is_whole(study: Mapping[str, Any], key: str) -> bool:

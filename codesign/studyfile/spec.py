@@ -226,6 +226,7 @@ class Spec:
     def with_values(self, values: Mapping[str, object]) -> Spec:
         """Return the study with some keys set, each to an SI number or to anything that a study file may hold."""
         edited: dict[str, dict[str, Any]] = {}
+        values = {twin: value for key, value in values.items() if (twin := self.other_links_key(key))} | dict(values)
         inners = {own: value for key, value in values.items() if (own := self._within_inner(key))}
         for key, value in values.items():
             if within_inner(key):
@@ -245,6 +246,14 @@ class Spec:
         spec = replace(self, **tables, changes={**self.changes, **values}, _latest_channels=channels)
         spec._check_sizes()
         return spec
+
+    def other_links_key(self, key: str) -> str | None:
+        """Return the key that moves with one, as both links of a cascade are one network."""
+        if self.inner is None:
+            return None
+        table, *parts = split_key((own := within_inner(key)) or key)
+        is_shared = plain_word(table) == "network" and self.network.shares_key(self.inner.network, parts)
+        return (own or f"{INNER}.{key}") if is_shared else None
 
     @property
     def stem(self) -> str | None:

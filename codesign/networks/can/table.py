@@ -59,6 +59,8 @@ class CanMessageTable(MessageTable):
 class CanNetwork(PriorityNetwork):
     """A CAN bus, on which the frame with the least id goes first."""
 
+    place_key = "loop_rank"
+
     kind: Literal["can"] = "can"
     bit_rate: CanRate | None = None
     """The nominal bit rate. It can be left out if the database gives it."""
@@ -149,10 +151,9 @@ class CanNetwork(PriorityNetwork):
 
     def _bound(self, loops: Sequence[LoopUse]) -> Bounded[Bus]:
         messages, paths = self._by_id(loops), tuple(loop.path for loop in loops)
-        if self.loop_rank is not None:
-            names = self._own_messages(paths)
+        for names, rank in self._moves(paths):
             others, own = ([each for each in messages if (each.name in names) == is_own] for is_own in (False, True))
-            messages = others[: self.loop_rank] + own + others[self.loop_rank :]
+            messages = others[:rank] + own + others[rank:]
         errors = self.error_spacing or math.inf, self.error_burst
         bus = Bus(tuple(messages), self.current("bit_rate"), self.data_bit_rate, paths, *errors)
         overload = (

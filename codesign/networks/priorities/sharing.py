@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TypeVar
 
 from codesign.common.errors import InputError
-from codesign.networks.priorities.table import LoopUse, PriorityNetwork
+from codesign.networks.priorities.table import LOOP_KEYS, LoopUse, PriorityNetwork
 from codesign.networks.sharing import Sharing
 from codesign.networks.timing import Timing
 
@@ -15,7 +15,7 @@ Kind = TypeVar("Kind", bound=PriorityNetwork)
 class PrioritySharing(Sharing[Kind]):
     """Each loop sends its two messages at its own period. All loops share one analysis and one simulation."""
 
-    loop_keys = ("sample", "command", "compute_time")
+    loop_keys = LOOP_KEYS
 
     @property
     def network(self) -> Kind:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import PrivateAttr
 
@@ -15,7 +15,7 @@ from codesign.common.units import format_time
 from codesign.networks.base import Described, Network, Timed
 from codesign.networks.priorities.timing import Bounded, listed, misses_text
 from codesign.schema.quantities import Time, TimeRange, Unit
-from codesign.schema.table import Table
+from codesign.schema.table import Table, plain_word
 from network_models import Channel, InfeasibleTimingError
 from network_models.errors import UndecidedTimingError
 from network_models.priorities.messages import ControlPath
@@ -23,6 +23,7 @@ from network_models.priorities.runs import fitted_channel
 from network_models.recording import Recording
 
 _LONGEST = 1800.0
+LOOP_KEYS = ("sample", "command", "compute_time")
 #: A time that the analyses, which count picoseconds, can hold.
 Duration = Annotated[float, Unit("time", least=0, greatest=_LONGEST)]
 Spacing = Annotated[float, Unit("time", least=1e-9, greatest=_LONGEST, positive=True)]
@@ -44,10 +45,11 @@ class MessageTable(Table):
 
 
 class LoopUse(NamedTuple):
-    """A loop's two messages, with its period in seconds."""
+    """A loop's two messages, with its period in seconds. The `place` is a rank or a class that it gives them."""
 
     path: ControlPath
     period: float
+    place: int | None = None
 
 
 class PriorityNetwork(Network):
@@ -67,6 +69,9 @@ class PriorityNetwork(Network):
     """The controller's time from the sample's arrival until it queues the command."""
     traffic_scale: Annotated[float, Unit(least=1e-3, greatest=1e3, positive=True)] = 1.0
     """Sends every message but the loop's so many times as often. Its margin is the traffic that is tolerated."""
+
+    #: The key that moves the loop's two messages together.
+    place_key: ClassVar[str]
 
     _neighbours: tuple[LoopUse, ...] = PrivateAttr(())
     # The other loop of a cascade, if its messages are among these.
@@ -99,25 +104,43 @@ class PriorityNetwork(Network):
             with suppress(InputError):
                 self._check_paths([self.path, other.path])
                 # The other link itself refuses a period that is out of range.
-                passing = LoopUse(other.path, min(max(period, 1e-9), _LONGEST))
+                passing = LoopUse(other.path, min(max(period, 1e-9), _LONGEST), getattr(other, self.place_key))
         if passing == self._passing:
             return self
         table = self.model_copy()
         table._passing = passing
         return table
 
+    def _keys_of_the_network(self) -> list[str]:
+        return [name for name in type(self).model_fields if name not in (*LOOP_KEYS, self.place_key, "kind")]
+
+    def shares_key(self, other: Timed, parts: Sequence[str]) -> bool:
+        if not (isinstance(other, type(self)) and self._passing and other._passing):
+            return False
+        names = [name for name in self._keys_of_the_network() if plain_word(name) == plain_word(parts[0])]
+        # Where two lists differ, the other may lack the part that is named.
+        return any(len(parts) == 1 or getattr(self, name) == getattr(other, name) for name in names)
+
     def link_cautions(self, other: Described) -> list[str]:
-        if not isinstance(other, type(self)) or (self._passing and other._passing):
+        if not isinstance(other, type(self)):
             return []
+        if self._passing and other._passing:
+            different = [name for name in self._keys_of_the_network() if self.current(name) != other.current(name)]
+            text = f"The two links are taken as one network, but their tables differ in {listed(different)}."
+            return [f"{text} Make them the same."] if different else []
         return [
             "The two links are not taken as one network. If they are one, give each loop two messages of its own, and "
             "list all four under the same names in both tables, so that each loop holds up the other."
         ]
 
-    def _own_messages(self, paths: Sequence[ControlPath]) -> set[str]:
-        """Return the messages that a key for the loop's priority moves."""
-        own = (path for path in paths if not (self._passing and path == self._passing.path))
-        return {name for path in own for name in (path.sample, path.command)}
+    def _moves(self, paths: Sequence[ControlPath]) -> list[tuple[list[str], int]]:
+        """Return the messages that each `place_key` moves, and where to. Both links of a cascade get the same."""
+        moves = []
+        for is_own, place in ((True, getattr(self, self.place_key)), (False, self._passing and self._passing.place)):
+            own = (path for path in paths if is_own != bool(self._passing and path == self._passing.path))
+            if place is not None:
+                moves.append((sorted(name for path in own for name in (path.sample, path.command)), place))
+        return sorted(moves)
 
     @property
     def path(self) -> ControlPath | None:

@@ -39,6 +39,8 @@ class TsnNetwork(PriorityNetwork):
 
     exclusive_keys = (("sync_precision", "ptp_log"),)
 
+    place_key = "loop_priority"
+
     kind: Literal["tsn"] = "tsn"
     bit_rate: BitRate = 100e6
     """The bit rate of every link for which its switch gives no other."""
@@ -121,11 +123,10 @@ class TsnNetwork(PriorityNetwork):
         return 1.0 if isinstance(table, FlowTable) and table.offset is not None else self.traffic_scale
 
     def _model(self, times: Mapping[str, Mapping[str, Any]], paths: tuple[ControlPath, ...]) -> Tsn:
-        in_loops, flows = self._own_messages(paths), []
+        moved, flows = {name: priority for names, priority in self._moves(paths) for name in names}, []
         for name, table in self.messages.items():
             keys = {key: getattr(table, key) for key in ("sender", "receiver", "frame_bytes", "frames", "offset")}
-            priority = self.loop_priority if name in in_loops and self.loop_priority is not None else table.priority
-            flows.append(Flow(**times[name], **keys, priority=priority))
+            flows.append(Flow(**times[name], **keys, priority=moved.get(name, table.priority)))
         clocks = self.slot_margin, self.current("sync_precision") or 0.0
         return Tsn(self._wiring, tuple(flows), self.propagation, self.cycle or 1.0, self._windows, *clocks, paths)
 

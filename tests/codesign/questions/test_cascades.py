@@ -7,7 +7,9 @@ from support.cascades import STEP, cascade, run_exported
 import codesign
 
 JITTER = {"kind": "random", "latencies": [0.004, 0.027], "actuator_loss": 0.1}
+LAG = {"gain": 1, "time_constant": 0.2}
 INNER_JITTER = {"kind": "random", "latencies": [0.002, 0.013], "actuator_loss": 0.1}
+IN_HALF_THE_RUNS = {"requirements.share_of_runs": 0.5}
 LIMITED = {"inner.controller.output_limits": [-1.3, 1.3], "controller.ki": 12.0}
 
 
@@ -37,6 +39,19 @@ def test_the_exported_pair_dies_out_inside_a_margin_and_diverges_beyond(key):
     for share in (0.99, 1.01):
         errors = abs(run_exported(study.with_values({key.split("=")[0]: share * limit}), 600, *links)[0] - 1)
         assert (errors[-100:].max() > errors[200:300].max()) == (share > 1)
+
+
+def test_runs_are_followed_where_one_outer_period_has_many_inner_ones():
+    study = cascade(2, JITTER, values={"inner.controller.period": STEP / 20, "requirements.max_iae": 1})
+    (*_, mean), (*_, in_runs) = (it.check().requirements for it in (study, study.with_values(IN_HALF_THE_RUNS)))
+    assert in_runs.value == pytest.approx(mean.value, rel=0.02)
+
+
+def test_a_vendors_block_is_tuned_as_the_outer_controller():
+    block = {"kind": "siemens_pid_compact", "Gain": 0.5, "Ti": 0.3, "period": 2 * STEP}
+    inner = {"plant": LAG, "controller": {"kind": "pi", "kp": 2, "ki": 10, "period": STEP}, "network": INNER_JITTER}
+    study = codesign.Study(LAG, block, JITTER, inner=inner)
+    assert study.tune("controller.Gain").check.cost < study.check().cost
 
 
 def test_a_guarantee_is_undecided():
@@ -82,7 +97,31 @@ def test_two_links_that_may_be_one_network_have_a_caution():
 
 def test_the_rank_of_one_link_leaves_the_other_links_messages_in_place():
     timing = on_one_network("can").with_values({"network.loop_rank": 0}).timing()
-    assert list(timing.messages) == ["y", "u", "y_inner", "u_inner"]
+    assert list(timing.messages) == list(timing.inner.messages) == ["y", "u", "y_inner", "u_inner"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "key", "value"),
+    [("can", "bit_rate", 1e5), ("can", "messages.y.payload", 8), ("can", "loop_rank", 0), ("tsn", "bit_rate", 8e6)],
+)
+def test_a_change_to_one_network_reaches_both_its_links(kind, key, value, tmp_path):
+    (study := on_one_network(kind)).save(file := tmp_path / "one.toml")
+    before = study.timing().inner.response_time["max"]
+    study.with_values({f"network.{key}": value}).save(saved := tmp_path / "changed.toml")
+    changed = codesign.load_study(file, {f"network.{key}": value}), codesign.load_study(saved)
+    (after,) = {each.timing().inner.response_time["max"] for each in changed}
+    assert after > before
+
+
+def test_the_class_of_one_link_holds_up_the_other():
+    study = on_one_network("tsn")
+    before, after = (it.timing().inner.messages["y"] for it in (study, study.with_values({"network.loop_priority": 7})))
+    assert after == study.with_values({"network.loop_priority": 7}).timing().messages["y"] != before
+
+
+def test_one_network_with_two_bit_rates_has_a_caution():
+    study = on_one_network("can").with_values({"network.bit_rate": 125e3, "inner.network.bit_rate": 250e3})
+    assert any("differ in bit_rate" in each for each in study.check().cautions)
 
 
 def test_two_plcs_have_a_caution_on_their_clocks():
