@@ -55,6 +55,35 @@ def cycle_order(transitions: NDArray[np.float64]) -> NDArray[np.int64] | None:
     return np.array(order) if len(order) == len(transitions) else None
 
 
+def phases_of(transitions: NDArray[np.float64]) -> list[NDArray[np.int64]]:
+    """Split the states into as many sets as can be, such that each step leads from one set to the next, in a ring.
+
+    >>> [each.tolist() for each in phases_of(np.array([[0, 0.5, 0.5], [1, 0, 0], [1, 0, 0]]))]
+    [[0], [1, 2]]
+    """
+    size = len(transitions)
+    if transitions.diagonal().any():
+        return [np.arange(size)]
+    if (order := cycle_order(transitions)) is not None:
+        return list(order[:, None])
+    before, after = np.nonzero(transitions)
+    neighbours: list[list[tuple[int, int]]] = [[] for _ in range(size)]
+    for one, other in zip(before.tolist(), after.tolist(), strict=True):
+        neighbours[one].append((other, 1))
+        neighbours[other].append((one, -1))
+    steps: dict[int, int] = {}
+    for first in range(size):
+        waiting = [(first, 0)]
+        while waiting:
+            state, count = waiting.pop()
+            if state not in steps:
+                steps[state] = count
+                waiting += [(other, count + way) for other, way in neighbours[state] if other not in steps]
+    counts = np.array([steps[state] for state in range(size)])
+    period = max(1, int(np.gcd.reduce(counts[before] + 1 - counts[after])))
+    return [np.flatnonzero(counts % period == phase) for phase in range(period)]
+
+
 def communicating_classes(transitions: NDArray[np.float64]) -> list[NDArray[np.int64]]:
     """Return the sets of states that can all reach each other."""
     if transitions.all() or cycle_order(transitions) is not None:

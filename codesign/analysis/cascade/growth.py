@@ -16,6 +16,7 @@ from codesign.analysis.responses.growth import growth_from
 from codesign.analysis.responses.means import Powers
 from codesign.common.arrays import Floats
 from codesign.loop.cascade.lifted import LiftedPlant
+from codesign.loop.cascade.links import LinkPair
 from codesign.loop.cascade.two_rates import TwoRates
 from codesign.loop.sampled_plant import TICKS_PER_PERIOD
 from network_models import Channel
@@ -28,7 +29,7 @@ _MOST_MEANS, _LITTLE, _QUICK = 5000, 0.05, 0.1
 
 def cascade_peak_growth(systems: Sequence[CascadeSystem | LiftedSystem]) -> float:
     """Return the greatest `peak_growth` of the outer outputs, at the outer sampling instants. NaN is undecided."""
-    greatest = 1.0
+    greatest, systems = 1.0, [part for system in systems for part in _to_follow(system)]
     for growth in (each for system in systems for each in _growths(system, _MOST_WORK / len(systems))):
         if math.isnan(growth):
             return math.nan
@@ -36,11 +37,19 @@ def cascade_peak_growth(systems: Sequence[CascadeSystem | LiftedSystem]) -> floa
     return greatest
 
 
+def _to_follow(system: CascadeSystem | LiftedSystem) -> list[CascadeSystem | LiftedSystem]:
+    rates = system.rates
+    if isinstance(system, CascadeSystem):
+        return [system]
+    if any(map(_has_passing_states, (rates.link.channel, rates.links.inner))):
+        # The lifted chain only has the states that a period can start in, and no way into some of them.
+        return [CascadeSystem(rates)]
+    parts = [part for part in rates.links.closed_classes() if isinstance(part, LinkPair)]
+    return [LiftedSystem(replace(rates, links=part)) for part in parts] if len(parts) > 1 else [system]
+
+
 def _growths(system: CascadeSystem | LiftedSystem, most_work: float) -> Iterator[float]:
     rates = system.rates
-    if isinstance(system, LiftedSystem) and any(map(_has_passing_states, (rates.link.channel, rates.links.inner))):
-        # The lifted chain only has the states that a period can start in, and no way into some of them.
-        system = CascadeSystem(rates)
     for output in range(rates.outer.plant.outputs):
         displaced = rest_point(rates.seen_from_outside, output)[0]
         if size := rates.sampled.plant.C[output] @ displaced:

@@ -40,7 +40,7 @@ def _keeps_delay_lines(loop: Loop) -> bool:
         return False
     operator = MomentOperator.of_value(loop.modes, loop.channel.transitions)
     # A chain that goes round has a quick method of its own, and makes the iteration along a line slow.
-    goes_round = operator.groups > 1 and Round.of(operator) is not None
+    goes_round = (whole := Round.of(operator)) is not None and whole.groups == 1
     if operator.groups > _MOST_GROUPS or (goes_round and operator.groups * operator.side > _WIDEST_ROUND):
         return False
     if operator.cycle is not None:

@@ -27,6 +27,11 @@ def solve(operator: MomentOperator, source: Floats, tolerance: float = 1e-11) ->
     try:
         if operator.unknowns > _CYCLE_FROM and operator.modes.ndim == 3 and operator.cycle is not None:
             return _solve_cycle(operator.modes, source, *operator.cycle)
+        if operator.unknowns > _ROUND_FROM and len(parts := operator.separate_groups()) > 1:
+            solution = np.empty_like(source)
+            for groups in parts:
+                solution[groups] = solve(operator.among(groups), source[groups], tolerance)
+            return solution
         if operator.unknowns > _ROUND_FROM and (whole := Round.of(operator)):
             return _solve_round(whole, source, tolerance)
         if not operator.suits_dense(DENSE_UP_TO):
@@ -72,7 +77,7 @@ def _solve_cycle(modes: Floats, source: Floats, groups: Ints, modes_in_turn: Int
 
 def _solve_round(whole: Round, source: Floats, tolerance: float) -> Floats:
     with np.errstate(all="ignore"):
-        gathered = whole.driven(np.zeros_like(source[:1]), source)[whole.order[-1:]]
+        gathered = whole.driven(0 * whole.identity(), source)[whole.steps[-1].groups]
         if not abs(gathered).max() < 1e100 * (1 + abs(source).max()):
             raise ConvergenceError("The state grows past the range of floating-point numbers within one cycle.")
         tolerance *= min(1.0, float(np.linalg.norm(source) / (np.linalg.norm(gathered) or 1)))

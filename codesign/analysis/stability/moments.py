@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from codesign.common.arrays import Floats, Ints
-from network_models.chains import cycle_order
+from network_models.chains import communicating_classes, cycle_order
 
 _SPARSE_FROM_SIDE, _SPARSE_UP_TO_DENSITY = 80, 0.05
 
@@ -37,6 +37,18 @@ class MomentOperator:
     def transposed(self) -> MomentOperator:
         """Return the adjoint. That of `of_value` takes the state's second moments one step forward."""
         return MomentOperator(self.inner.T, self.modes.mT, self.outer.T)
+
+    def separate_groups(self) -> list[Ints]:
+        """Split the groups into sets that have nothing to do with each other, as two patterns out of step give."""
+        if self.groups < 2 or self.modes.ndim > 3:
+            return [np.arange(self.groups)]
+        reads = self.outer @ self.inner
+        return communicating_classes(reads + reads.T)
+
+    def among(self, groups: Ints) -> MomentOperator:
+        """Return the operator on one set of the `separate_groups`."""
+        used = np.flatnonzero(self.outer[groups].any(axis=0))
+        return MomentOperator(self.outer[groups[:, None], used], self.modes[used], self.inner[used[:, None], groups])
 
     def rescaled(self, scale: Floats) -> MomentOperator:
         """Return the operator on ``X / (scale·scaleᵀ)``."""

@@ -122,6 +122,21 @@ def test_second_moments_are_stationary(name):
     )
 
 
+@pytest.mark.usefixtures("any_method")
+@given(generators)
+def test_a_pattern_beside_any_chain_has_the_kronecker_radius_and_stationary_moments(generator):
+    pattern = np.roll(np.eye(generator.integers(2, 7)), 1, axis=1)
+    chain = np.kron(pattern, random_transitions(generator, generator.integers(2, 5)))
+    order = generator.permutation(len(chain))
+    chain, modes = chain[np.ix_(order, order)], generator.standard_normal((len(chain), 5, 5))
+    modes *= np.sqrt(0.9 / kronecker_radius(modes, chain))
+    system, injected = JumpSystem(modes, chain), np.tile(np.eye(5), (len(chain), 1, 1))
+    assert system.spectral_radius() == pytest.approx(0.9, rel=1e-8)
+    assert is_lyapunov(system.certificate())
+    moments = system.second_moments(injected)
+    assert np.tensordot(chain.T, modes @ moments @ modes.mT + injected, 1) == pytest.approx(moments, abs=1e-7)
+
+
 def test_all_modes_nilpotent():
     system = JumpSystem([np.eye(20, k=1), 3 * np.eye(20, k=2)], [[0.3, 0.7], [0.6, 0.4]])
     assert (system.spectral_radius(), system.is_stable()) == (0, True)
