@@ -79,6 +79,11 @@ class RecordedTraffic:
         self.runs, self._recording, self._starts, self._offsets = len(starts), recording, starts, offsets
         self.soonest, self.instants = float(recording.latencies.min()), (0.0, float(recording.latencies.max()))
 
+    @classmethod
+    def spread(cls, recording: Recording, runs: int) -> RecordedTraffic:
+        """Return runs that start evenly along a recording, at each offset in turn."""
+        return cls(recording, np.arange(runs) * recording.periods // runs, np.arange(runs) % recording.offsets)
+
     def packets(self, first: int, count: int) -> Packets:
         recording = self._recording
         met = recording.packets(np.add.outer(np.arange(first, first + count), self._starts), self._offsets)

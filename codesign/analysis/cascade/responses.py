@@ -13,6 +13,7 @@ from codesign.analysis.responses.metrics import ticks_for_poles
 from codesign.analysis.responses.replay import Replay, Shaken, fate_of_runs, starts_along
 from codesign.analysis.responses.steps import StepResponse
 from codesign.common.arrays import Floats, Ints
+from codesign.loop.cascade.closed_inner import ClosedInnerSchedule
 from codesign.loop.cascade.lifted import LiftedPlant
 from codesign.loop.cascade.runner import (
     CascadeLaw,
@@ -24,7 +25,7 @@ from codesign.loop.cascade.runner import (
 )
 from codesign.loop.closed_loop import SETPOINT
 from codesign.loop.pid_law import LimitedLaw
-from codesign.loop.runner import Passage
+from codesign.loop.runner import LinearLaw, Passage, run
 from codesign.loop.sampled_plant import TICKS_PER_PERIOD
 from network_models.recording import Recording
 
@@ -136,11 +137,16 @@ def cascade_replay(
     response: CascadeResponse, recordings: Sequence[Recording | None], seed: int, time_constant: Callable[[], float]
 ) -> Replay:
     """Follow a shaken cascade round the recording of either link, or of both."""
-    ratio = response.lifted.rates.ratio
+    rates, ratio = response.lifted.rates, response.lifted.rates.ratio
     present = [(each, steps) for each, steps in zip(recordings, (1, ratio), strict=True) if each]
     runs = max(starts_along(each) for each, _ in present)
-    schedule = response.schedule(runs, seed, None, recordings)
     gap = max(math.ceil(each.periods * each.offsets / runs / steps) for each, steps in present)
+    if recordings[0] and not recordings[1] and ClosedInnerSchedule.suits(rates):
+        closed, outer = ClosedInnerSchedule(rates, recordings[0], runs), rates.outer.law
+        memory = closed.depth + outer.full_size + closed.plant.order // ratio
+        passages = run(closed, Shaken(LinearLaw(outer, runs), gap))
+        return fate_of_runs(passages, np.arange(runs) % closed.plant.outputs, 1, gap, memory, time_constant)
+    schedule = response.schedule(runs, seed, None, recordings)
     law = CascadeLaw(schedule, np.zeros(runs))
     law.outer, law.inner = Shaken(law.outer, gap), Shaken(law.inner, gap * ratio)
     outputs = np.arange(runs) % schedule.plant.outputs

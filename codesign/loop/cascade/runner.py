@@ -43,8 +43,7 @@ def traffic_of(
     ]
     for link, recording in enumerate(recordings):
         if recording:
-            run = np.arange(runs)
-            traffic[link] = RecordedTraffic(recording, run * recording.periods // runs, run % recording.offsets)
+            traffic[link] = RecordedTraffic.spread(recording, runs)
     return traffic
 
 

@@ -11,10 +11,12 @@ from codesign.analysis.cascade import growth as cascade_growth
 from codesign.analysis.cascade import operator
 from codesign.analysis.responses import growth
 from codesign.engine.evaluation import Evaluation
+from codesign.loop.cascade.closed_inner import ClosedInnerSchedule
 from codesign.loop.cascade.runner import CascadeLaw, run_cascade
 from codesign.loop.closed_loop import LOAD, SETPOINT
-from codesign.loop.runner import trajectories
+from codesign.loop.runner import LinearLaw, run, trajectories
 from network_models import Channel, periodic_channel
+from network_models.recording import Recording
 
 KINDS = ("periodic", "independent", "correlated")
 COST = {
@@ -173,3 +175,37 @@ def test_the_certificate_is_one_of_the_whole_chain():
     # The outer law has a step of its own in that chain.
     radius = JumpSystem(certificate.modes, certificate.transitions).spectral_radius()
     assert radius**3 == pytest.approx(system.spectral_radius(), rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_closed_inner_loop_follows_a_recording_as_its_single_steps_do(seed):
+    generator = np.random.default_rng(seed)
+    inner, *dead_times = generator.choice([0, 0.3, 1, 2.6, 7], 3) * STEP
+    policies = {"controller.on_lost_sample": "skip", "controller.on_lost_command": "zero"}
+    values = {key: policy for key, policy in policies.items() if generator.random() < 0.5}
+    values |= {"plant.num": [0.02 * generator.integers(2), 1], "inner.plant.num": [0.01 * generator.integers(2), 1]}
+    latencies = generator.choice([0.5, 1, 2.2, 4, 9.5], 50) * STEP
+    outer = Channel([latencies.min(), latencies.max()], [[0.5, 0.5]] * 2, [False, True], [False, True])
+    study = cascade(generator.integers(1, 8), outer, periodic_channel([inner]), dead_times, values)
+    recording = Recording(latencies, *(generator.random((2, 50)) < 0.15))
+    evaluation = Evaluation(study._spec)
+    response = evaluation.response(evaluation.channels[0], SETPOINT)
+    rates, schedule = response.lifted.rates, response.schedule(3, 0, None, (recording, None))
+    law = CascadeLaw(schedule, np.ones(3))
+    stepped, closed = Listening(law.outer), Listening(LinearLaw(rates.outer.law, 3, 1.0))
+    law.outer = stepped
+    for passages in (run_cascade(schedule, law), run(ClosedInnerSchedule(rates, recording, 3), closed)):
+        next(passage for passage in passages if passage.end > 60)
+    assert np.ptp(stepped.samples[:40]) > 0.5
+    assert np.array(closed.samples[:40]) == pytest.approx(np.array(stepped.samples[:40]), abs=1e-7)
+
+
+class Listening:
+    """A law that notes its samples."""
+
+    def __init__(self, law):
+        self._law, self.samples = law, []
+
+    def step(self, samples, idle):
+        self.samples.append(samples.copy())
+        return self._law.step(samples, idle)
