@@ -59,6 +59,8 @@ class Path:
         Shortfalls, those of `known` trials too, only choose where to look.
         """
         trials = [*known, inside, outside]
+        if self.depth is Depth.FULL:
+            inside, outside = self._narrowed(inside, outside, trials, self.depth, until=self.cheap)
         while self.depth is Depth.FULL and outside.point.obstacle in self.cheap:
             passed, missed = self._narrowed(inside, outside, trials, Depth.SCREEN)
             if passed is inside or (passed := self.trial(passed.at)).point.admissible:
@@ -68,11 +70,13 @@ class Path:
                 break
         return self._narrowed(inside, outside, [*trials, outside], self.depth)
 
-    def _narrowed(self, inside: Trial, outside: Trial, trials: list[Trial], depth: Depth) -> tuple[Trial, Trial]:
+    def _narrowed(
+        self, inside: Trial, outside: Trial, trials: list[Trial], depth: Depth, until: Collection[str] = ()
+    ) -> tuple[Trial, Trial]:
         widths = [math.inf] * 3
         while (width := abs(outside.at - inside.at)) > (tolerance := self._tolerance(inside, outside)):
             at = middle = self.nearest((inside.at + outside.at) / 2)
-            if middle in (inside.at, outside.at):
+            if middle in (inside.at, outside.at) or outside.point.obstacle in until:
                 break
             # Bisection takes over whenever the estimates stall, as they do at a jump.
             if width < widths[-3] / 4 and (root := _root(inside, outside, trials)) is not None:

@@ -11,7 +11,7 @@ from typing import TypeGuard, TypeVar
 
 import numpy as np
 
-from codesign.common.arrays import Bools
+from codesign.common.arrays import Bools, Floats
 from codesign.engine.crossings import Path, Trial, suspect_gaps
 from codesign.engine.lines import OPEN, Line, fits_a_batch, is_batched
 from codesign.engine.outline import Mesh, Node, Sample, Vertex, distances, encloses
@@ -192,7 +192,7 @@ def _traced_map(plane: Plane, axes: Sequence[Sequence[float]], workers: Workers,
 
     x, y = (np.array(values, dtype=float) for values in axes)
     if plane.care.settles:
-        in_doubt = distances(admissible, x, y) < min(care.tolerance, 0.5 / len(x))
+        in_doubt = _beside_edges(plane, admissible, x, y, workers, description)
         in_doubt |= distances(stable, x, y) < min(care.stable_tolerance, 0.5 / len(x))
         for place in unsure:
             spot = [[Vertex(place, OPEN)]]
@@ -201,6 +201,19 @@ def _traced_map(plane: Plane, axes: Sequence[Sequence[float]], workers: Workers,
     inferred = np.array([[not _is_settled(point) for point in row] for row in grid])
     points = _filled(grid, encloses(admissible, x, y), encloses(stable, x, y), mesh, plane)
     return Map(points, inferred, admissible, stable, plane.care.tolerance, len(unsure), (rows, columns))
+
+
+def _beside_edges(
+    plane: Plane, outlines: Sequence[Sequence[Vertex]], x: Floats, y: Floats, workers: Workers, description: str
+) -> Bools:
+    """Return the points of a grid that an edge passes. Where a cheap limit makes it, only those that miss the limit."""
+    near, cheap = min(plane.care.tolerance, 0.5 / len(x)), plane.followed_alone
+    others = [[Vertex(it.place, None) if it.obstacle in cheap else it for it in each] for each in outlines]
+    beside = distances(others, x, y) < near
+    rows, columns = np.nonzero((distances(outlines, x, y) < near) & ~beside)
+    tasks = [partial(plane.judge, place, Depth.SCREEN) for place in zip(x[columns], y[rows], strict=True)]
+    beside[rows, columns] = [not point.admissible for point in workers.map(tasks, description)]
+    return beside
 
 
 def _halved(lines: Sequence[int], values: Sequence[float], places: Sequence[float]) -> list[int]:

@@ -48,6 +48,8 @@ class Care:
     stable_tolerance: float = 1 / 500
     #: Whether a point of a region's grid is judged if an edge passes it within the tolerance.
     settles: bool = True
+    #: Whether an edge that a cheap limit makes is followed by that limit alone, and only its vertices judged in full.
+    follows_cheaply: bool = False
     with_cost: bool = True
     #: Whether a setting that misses a cheap limit is turned down without a verdict on its stability.
     screens: bool = False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter
@@ -48,6 +48,11 @@ class Plane:
     def holds(self) -> Callable[[Point], bool]:
         """Whether a point that has been judged in full is in the area."""
         return attrgetter("admissible" if self.depth is Depth.FULL else "works")
+
+    @property
+    def followed_alone(self) -> Collection[str]:
+        """The limits whose edges are followed without the rest of the verdict."""
+        return cheap_limits(self.spec) if self.care.follows_cheaply and self.depth is Depth.FULL else ()
 
     def share(self, place: Place) -> complex:
         """Return a place in shares of the axes."""
@@ -152,6 +157,11 @@ def _fill(plane: Plane, one: Vertex, two: Vertex, splits: int = _MOST_SPLITS) ->
     length, middle = abs(end - start), (start + end) / 2
     if length <= plane.care.tolerance:
         return []
+    if one.obstacle in plane.followed_alone and two.obstacle in plane.followed_alone:
+        vertices = _fill(replace(plane, depth=Depth.SCREEN), one, two, splits)
+        if vertices is not None and all(plane.judge(each.place).admissible for each in vertices):
+            return vertices
+        plane = replace(plane, care=replace(plane.care, follows_cheaply=False))
     outwards = -1j * (end - start) / length
     path, near = plane.path(middle, outwards), _CHORD * plane.care.tolerance
     # The tip of a thin area can lie a whole cell of the mesh beyond a short chord.

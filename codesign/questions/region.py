@@ -33,6 +33,7 @@ from codesign.studyfile.spec import Spec
 MAX_POINTS, _SPECK = 1000, 0.02
 # Sampling error moves an edge that runs make by more than this share of an axis, so a finer trace follows noise.
 _ROUGH_TOLERANCE, _FEW_LINES = 1 / 50, 9
+_OPEN = UNDECIDED, METRIC_UNDECIDED
 _UNSURE = "An edge could not be followed everywhere, so the outline may be off there."
 
 
@@ -110,7 +111,7 @@ class Region(Result):
 
     @property
     def succeeded(self) -> bool:
-        return bool(self.admissible.any() or not self._where(UNDECIDED, METRIC_UNDECIDED).any())
+        return bool(self.admissible.any() or not self._where(*_OPEN).any())
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -159,11 +160,11 @@ class Region(Result):
         )
 
     def _main_edges(self) -> list[Edge]:
-        """Leave out the specks, and the edge along a gain of zero, where a loop has no step response to judge."""
+        """Leave out the specks, and the edge along a gain of zero, where an open loop has nothing to judge."""
 
         def is_minor(edge: Edge) -> bool:
             sides = [(edge.x, _SPECK * np.ptp(self.x)), (edge.y, _SPECK * np.ptp(self.y))]
-            hugs_zero = edge.limit == METRIC_UNDECIDED and any(abs(along).max() <= speck for along, speck in sides)
+            hugs_zero = edge.limit in _OPEN and any(abs(along).max() <= speck for along, speck in sides)
             return hugs_zero or all(np.ptp(along) <= speck for along, speck in sides)
 
         return [edge for edge in self.edges if not is_minor(edge)]
@@ -182,7 +183,7 @@ class Region(Result):
         if not self.has_loop:
             return "Misses a requirement"
         # What is undecided beyond an edge can be too thin for the grid to show it.
-        is_open = any(obstacle_parts(edge.limit)[1] == UNDECIDED for edge in self.edges)
+        is_open = any(obstacle_parts(edge.limit)[1] == UNDECIDED for edge in self._main_edges())
         return "Unstable or undecided" if is_open else "Unstable"
 
     def _tolerance_text(self) -> str:
@@ -251,9 +252,11 @@ def region(
     rests_on_runs = any(Evaluation(loop).rests_on_runs for loop in loops_of(spec))
     if is_slow or rests_on_runs:
         lines, tolerance = min(care.lines, _FEW_LINES), max(care.tolerance, _ROUGH_TOLERANCE)
-        care = replace(care, lines=lines, tolerance=tolerance)
+        care = replace(care, lines=lines, tolerance=tolerance, follows_cheaply=rests_on_runs)
+    if is_slow or (rests_on_runs and spec.inner):
+        care = replace(care, stable_tolerance=max(care.stable_tolerance, _ROUGH_TOLERANCE))
     if is_slow:
-        care = replace(care, stable_tolerance=max(care.stable_tolerance, _ROUGH_TOLERANCE), with_cost=bool(points))
+        care = replace(care, with_cost=bool(points))
     mapper = judged_map if points else searched_map
     found = mapper(Plane(spec, (across, up), care), axes, workers, f"Mapping {across.key} against {up.key}")
     rows = zip(found.points, found.inferred.tolist(), strict=True)

@@ -9,6 +9,7 @@ from support.loops import evaluate, study
 from codesign.engine import lines, tracing
 from codesign.engine.outline import encloses
 from codesign.engine.points import Depth, Point
+from codesign.engine.screening import cheap_limits
 
 TOLERANCE = 1 / 500
 
@@ -29,18 +30,21 @@ SHAPES = {
 }
 
 
-def region_of(monkeypatch, limits, obstacle=None):
+def region_of(monkeypatch, limits, obstacle=None, judged_in_full=None, **keys):
     def judge(spec, values, depth=Depth.FULL, **_):
         place, shortfalls = complex(values["plant.gain"] - 1, values["plant.time_constant"] - 1), ()
-        for name, limit in limits.items() if depth is Depth.FULL else ():
+        asked = {Depth.FULL: limits, Depth.SCREEN: cheap_limits(spec), Depth.STABILITY: ()}[depth]
+        for name, limit in ((name, limits[name]) for name in asked):
             shortfalls += ((name, limit(place)),)
             if limit(place) > 0:
                 return Point(obstacle) if obstacle else Point(name, shortfalls=shortfalls)
+        if depth is Depth.FULL and judged_in_full is not None:
+            judged_in_full.append(place)
         return Point(None, shortfalls=shortfalls)
 
     for module in (lines, tracing):
         monkeypatch.setattr(module, "judge_point", judge)
-    return study("jitter").region("plant.gain=1..2", "plant.time_constant=1..2", jobs=1)
+    return study("jitter", **keys).region("plant.gain=1..2", "plant.time_constant=1..2", jobs=1)
 
 
 @pytest.mark.parametrize("limits", SHAPES.values(), ids=SHAPES)
@@ -56,6 +60,17 @@ def test_an_area_is_right_to_the_tolerance(monkeypatch, limits):
     np.testing.assert_array_equal(found.admissible, outside(found.x, found.y) <= 0)
     assert {edge.limit for edge in found.edges} == set(limits)
     assert found.note is None
+
+
+def test_an_edge_of_a_cheap_limit_is_followed_with_few_runs_and_each_vertex_judged(monkeypatch):
+    limits = {"peak_sensitivity": lambda z: disc(z, 0.4 + 0.5j, 0.35), "overshoot": lambda z: z.real - 0.68}
+    keys = {"max_peak_sensitivity": 2, "max_overshoot": 0.2, "share_of_runs": 0.9}
+    found = region_of(monkeypatch, limits, None, judged := [], **{f"requirements__{k}": v for k, v in keys.items()})
+    outside = np.max([limit(found.x - 1 + 1j * (found.y[:, None] - 1)) for limit in limits.values()], axis=0)
+    assert not found.admissible[outside > 0].any()
+    assert found.admissible[outside < -1 / 50].all()
+    assert {complex(x - 1, y - 1) for (x, y), _ in found.found.admissible[0]} <= set(judged)
+    assert len(judged) < 120
 
 
 def test_an_undecided_area_is_not_admissible(monkeypatch):
