@@ -99,7 +99,10 @@ def recommend(
     elif files:
         typer.echo(printable(f"\nWrote {files[0]} and {files[1]}" if result.files else "\nNothing was written."))
     elif result.feasible:
-        block = "" if result.settings else "\nAdd --to BLOCK, such as --to siemens, to tune for a stock PID block."
+        from codesign.questions.recommend.cascade import CascadeRecommendation
+
+        offers_blocks = not (result.settings or isinstance(result, CascadeRecommendation))
+        block = "\nAdd --to BLOCK, such as --to siemens, to tune for a stock PID block." * offers_blocks
         typer.echo(f"{block}\nAdd -o FOLDER for the report, and for a study to export or explore.")
     raise typer.Exit(0 if result.feasible else NOT_FEASIBLE)
 

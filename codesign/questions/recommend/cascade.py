@@ -6,6 +6,7 @@ cascade itself gives the verdict and the figures.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
@@ -19,6 +20,7 @@ from codesign.common.units import format_quantity, format_time, parse_quantity
 from codesign.display.blocks import Basis, Block, Caution, Grid, Picture, Text
 from codesign.display.plots.responses import draw_means
 from codesign.engine.evaluation import Evaluation
+from codesign.engine.obstacles import METRIC_UNDECIDED, RECOVERY, RUNS
 from codesign.engine.stand_in import AtConstantLatency
 from codesign.engine.starts import search_for
 from codesign.loop.cascade.links import setpoint_link
@@ -40,6 +42,8 @@ if TYPE_CHECKING:
 
 _OF_EACH_LOOP = ("min_gain_margin", "min_phase_margin", "min_delay_margin", "max_peak_sensitivity", "max_noise_gain")
 _OF_THE_OUTER_LOOP = (*_OF_EACH_LOOP, "max_overshoot", "max_settling_time", "max_iae")
+_CALMER_BY = (1, 1.1, 1.25, 1.5, 2, 3, 5)
+_EASED_BY_THE_WEIGHT = ("overshoot", RUNS, RECOVERY, METRIC_UNDECIDED)
 # A lag has risen by these shares after a third of its time constant, and after all of it.
 _EARLY, _LATE = 0.283, 0.632
 
@@ -78,7 +82,7 @@ class CascadeRecommendation(Recommendation[Study]):
         if self.feasible:
             lead = Text(f"Recommended: {outer} for the outer loop, and {inner} for the inner loop.", Basis.SEARCHED)
         else:
-            advice = "Try --style 2, shorter periods, or looser requirements."
+            advice = "Try tune, shorter periods, or looser requirements."
             lead = Text(f"No setting was found that keeps every limit. {advice} The nearest miss follows.")
         names = self.chosen.settings, self.inner.chosen.settings
 
@@ -143,12 +147,13 @@ def recommend_cascade(
     whole = _with_choice(_with_choice(spec, "inner.", inner, {}), "", outer, model)
     whole = whole.with_values(_limits_to_add(spec, outer.study, style))
     evaluation = Evaluation(whole)
-    if not evaluation.feasible and not evaluation.timing_fault and evaluation.stable is not None:
-        keys = [f"controller.{name}" for name in ("kp", "ti", "td") if name in outer.chosen.settings]
-        found = search_for(whole, "iae", [*keys, ("controller.setpoint_weight", 0.0, 1.0)]).best().evaluation
-        evaluation = found if found.feasible else evaluation
+    if not evaluation.feasible and not evaluation.timing_fault:
+        evaluation = _calmed(evaluation) or _searched(evaluation, outer.chosen.settings) or evaluation
     whole, corners = evaluation.spec, Corners(evaluation.spec)
-    settings = {name: whole.parameter(f"controller.{name}").value or 0.0 for name in outer.chosen.settings}
+    settings, of_inner = (
+        {name: whole.parameter(f"{prefix}controller.{name}").value or 0.0 for name in each.chosen.settings}
+        for prefix, each in (("", outer), ("inner.", inner))
+    )
     return CascadeRecommendation(
         replace(outer.chosen, settings=settings),
         outer.candidates,
@@ -159,10 +164,38 @@ def recommend_cascade(
         replace(outer._brief, spec=whole, is_period_proposed=is_proposed),
         whole,
         as_study,
-        inner=inner,
+        inner=replace(inner, chosen=replace(inner.chosen, settings=of_inner)),
         inner_lag=lag,
         inner_delay=delay,
     )
+
+
+def _calmed(start: Evaluation) -> Evaluation | None:
+    """Return the first feasible one of ever calmer outer controllers, and then of both. Few verdicts tell that."""
+    spec = start.spec
+    weight = spec.parameter("controller.setpoint_weight").value or 0.0
+    for prefixes, factor in itertools.product([[""], list(spec.stages)], _CALMER_BY):
+        calmer = {
+            key: float(f"{value * factor**power:.3g}")
+            for prefix in prefixes
+            for key, power in ((f"{prefix}controller.kp", -1), (f"{prefix}controller.ti", 1))
+            if (value := spec.parameter(key).value)
+        }
+        for lower in dict.fromkeys([weight, math.floor(10 * weight) / 20, 0.0]):
+            if (found := Evaluation(spec.with_values({**calmer, "controller.setpoint_weight": lower}))).feasible:
+                return found
+            if found.obstacle not in _EASED_BY_THE_WEIGHT:
+                break
+    return None
+
+
+def _searched(start: Evaluation, settings: Mapping[str, float]) -> Evaluation | None:
+    """Return a feasible outer controller from a search on the cascade itself, which a limit on its speed can need."""
+    if start.stable is None:
+        return None
+    keys = [f"controller.{name}" for name in ("kp", "ti", "td") if name in settings]
+    found = search_for(start.spec, "iae", [*keys, ("controller.setpoint_weight", 0.0, 1.0)]).best().evaluation
+    return found if found.feasible else None
 
 
 def _for_small_signals(loop: Spec, study: Spec, limits: tuple[str, ...]) -> Spec:
