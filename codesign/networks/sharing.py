@@ -22,10 +22,13 @@ class Order:
         The things as they are set, the first served first, each with the loops that wait for it.
     settings : callable
         Gives the keys of the study that put the items in some order.
+    renumbers : str
+        What the items are, if each is known by its place, so that a new order gives it another number.
     """
 
     items: Mapping[str, Sequence[str]]
     settings: Callable[[Sequence[str]], dict[str, Any]]
+    renumbers: str = ""
 
 
 @dataclass(frozen=True)

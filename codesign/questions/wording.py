@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+from itertools import islice
 
 from codesign.engine.obstacles import (
     GUARANTEE,
@@ -82,7 +82,8 @@ def key_noun(spec: Spec, key: str) -> str:
     if before[-1] in ("plant", "model"):
         noun = f"{before[-1]}'s {noun}"
     # A name follows the table that lists such parts, as in plcs.wrapper.
-    owners += [part for listed, part in pairwise(before) if listed.endswith("s")][::-1]
+    path = iter(before)
+    owners += [name for listed in path if listed.endswith("s") for name in islice(path, 1)][::-1]
     owners += ["the inner loop"] * ("inner" in (before[0], *before[2:3]))
     return " of ".join([noun, *owners])
 

@@ -33,7 +33,7 @@ class PlcSharing(Sharing[PlcNetwork]):
             return {f"loops.{name}.network.{end}": moved[place] for (name, end), place in ends.items()}
 
         users = {str(place): [name for (name, _), own in ends.items() if own == place] for place in places}
-        return [Order(users, settings)]
+        return [Order(users, settings, "modules")]
 
     def place(self, name: str) -> str:
         table = self.tables[name]

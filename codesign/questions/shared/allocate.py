@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Generic
 
@@ -32,6 +32,7 @@ from codesign.studyfile.spec import Spec
 
 LOAD = "load"
 _BUSY = 0.8
+_LIMITS_ON_SPEED = {"cost", "output_rms", "decay_rate", "settling_time", "iae", "load_iae"}
 #: The metrics that can be summed over loops.
 _SUMS = tuple(name for name, it in METRICS.items() if it.expense != Expense.NETWORK and not it.more_is_better)
 
@@ -161,7 +162,7 @@ class Allocation(Result, Generic[Study]):
             for key, value in self.parameters.items()
             if key.startswith("network.") and isinstance(value, float | list)
         ]
-        return [*self.check.loop_blocks(gains), *([Text(f"Set {'; '.join(common)}.")] if common else [])]
+        return [*self.check.loop_blocks(gains, self.metric), *([Text(f"Set {'; '.join(common)}.")] if common else [])]
 
     def _comparison(self) -> list[Block]:
         if (rule := self.usual_rule) is None:
@@ -176,8 +177,8 @@ class Allocation(Result, Generic[Study]):
 
         rows = [cells("Chosen" if (it.load, it.value) == (self.load, self.value) else "", it) for it in self.curve]
         text = (
-            "The usual rule gives each loop the same share, and serves the quickest first. Its gains are tuned too, "
-            f"and this is the best of {len(self.by_rule)} loads."
+            "The usual rule gives each loop the same share, as far as its range allows, and serves the quickest first. "
+            f"Its gains are tuned too, and this is the best of {len(self.by_rule)} loads."
         )
         header = "", "Load", f"Weighted {metric.noun}", "Periods", "Feasible"
         return [Grid([*rows, cells("Usual rule", rule)], header, "Quality against load", Basis.SEARCHED), Text(text)]
@@ -222,7 +223,8 @@ def allocate(
     verdict = shared_check(final, known={name: own for name, (_, own, _) in finished.items()})
 
     by_rule = sorted(dict.fromkeys(it for it in search.by_rule if it.gains), key=ledger.merit)
-    notes = [*_load_cautions(verdict), *_range_cautions(choices, best), *gathered(cautions)] if verdict.feasible else []
+    notes = [*_order_cautions(choices, best), *_load_cautions(verdict), *_range_cautions(choices, best)]
+    notes += [*(_sluggish_cautions(final) if objective == LOAD else ()), *gathered(cautions)]
     return Allocation(
         parameters,
         verdict,
@@ -233,7 +235,7 @@ def allocate(
         _outcome(by_rule[0]) if by_rule else None,
         sorted(map(_outcome, by_rule), key=lambda it: it.load),
         len(ledger.tuned),
-        notes,
+        notes if verdict.feasible else [],
         final,
         as_study,
     )
@@ -255,6 +257,8 @@ def _finished(tuner: Tuner, gains: Gains) -> tuple[Gains, Check, list[str]]:
     """Round a loop's gains, and judge it as `check` does."""
     gains = tuner.typed(gains)
     verdict = check(evaluation := Evaluation(tuner.loop.with_values(gains.settings)))
+    if verdict.stable:
+        verdict = replace(verdict, figures={**verdict.figures, tuner.objective: evaluation.metric(tuner.objective)})
     cautions = tuning_cautions(tuner.spans, gains.settings, verdict, evaluation, tuner.objective) if verdict else []
     return gains, verdict, cautions
 
@@ -267,10 +271,30 @@ def _outcome(entry: Entry) -> Outcome:
 def _front(entries: Sequence[Entry], chosen: Entry) -> list[Entry]:
     """Return the feasible divisions that are better than every lighter one, and the chosen one."""
     front: list[Entry] = []
-    for entry in sorted((it for it in entries if it.feasible), key=lambda it: (round(it.load, 9), it.value)):
+    feasible = (it for it in entries if it.feasible)
+    # Rounding its gains can leave the chosen one a little behind another of the same load.
+    for entry in sorted(feasible, key=lambda it: (round(it.load, 9), it is not chosen, it.value)):
         if entry is chosen or not front or entry.value < 0.995 * front[-1].value:
             front.append(entry)
     return front
+
+
+def _order_cautions(choices: Choices, best: Entry) -> list[str]:
+    return [
+        f"The {order.renumbers} have new numbers. Put the present ones in the order {', '.join(items)}."
+        for order, items in zip(choices.orders, choices.orders_in(best.division), strict=True)
+        if order.renumbers and items != tuple(order.items)
+    ]
+
+
+def _sluggish_cautions(spec: SharedSpec) -> list[str]:
+    """Name the loops that would keep their limits with a controller that does next to nothing."""
+    free = [name for name, loop in spec.loops.items() if not _LIMITS_ON_SPEED & loop.requirements.limits().keys()]
+    text = (
+        f"Nothing limits how sluggish these loops may get, so the least load can leave them all but open: "
+        f"{', '.join(free)}. Require a max_load_iae, a max_settling_time or a max_cost."
+    )
+    return [text] if free else []
 
 
 def _load_cautions(verdict: SharedCheck) -> list[str]:
@@ -289,5 +313,8 @@ def _range_cautions(choices: Choices, best: Entry) -> list[str]:
         is_free = choices.spec.loops[name].network.allowed_periods(period, period) is None
         ends = [options[-1], *[options[0]] * (is_free and choices.spec.cycle_of(name) is None)]
         stopped += [name] * (period in ends and len(options) > 2)
+    for place in choices.cycles:
+        if (options := choices.options(place, best.division))[-1] == best.division.numbers[place] != options[0]:
+            stopped += [name for name in choices.spec.loops if choices.spec.cycle_of(name) == choices.keys[place]]
     text = "These loops' periods are at an end of their ranges, and wider ones may do better"
-    return [f"{text}: {', '.join(stopped)}."] if stopped else []
+    return [f"{text}: {', '.join(dict.fromkeys(stopped))}."] if stopped else []

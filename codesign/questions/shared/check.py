@@ -12,6 +12,7 @@ from codesign.common.progress import track
 from codesign.common.units import format_quantity, format_range, format_time
 from codesign.display.blocks import Basis, Block, Caution, Grid, Text
 from codesign.engine.evaluation import Evaluation
+from codesign.metrics.register import METRICS
 from codesign.questions.check import Check, Method, check
 from codesign.questions.verdict_text import Verdict
 from codesign.studyfile.files import blamed_on
@@ -88,14 +89,15 @@ class SharedCheck(Check):
             ),
         ]
 
-    def loop_blocks(self, gains: Sequence[str] = ()) -> list[Block]:
+    def loop_blocks(self, gains: Sequence[str] = (), metric: str = "cost") -> list[Block]:
         """One row for each loop, and what they come to together. Each loop's `gains` take the latency's place."""
+        figures = [it.figures.get(metric, math.nan) for it in self.loops.values()]
         columns: dict[str, list[str]] = {
             "Loop": list(self.loops),
             "Period": [format_time(it.period) for it in self.shares.values()],
             "On the network": [it.place for it in self.shares.values()],
             "Latency": [format_range(*it.latency, "time") if it.latency else "-" for it in self.shares.values()],
-            "Cost": [format_quantity(it.cost) if it.stable else "-" for it in self.loops.values()],
+            METRICS[metric].title: ["-" if math.isnan(it) else METRICS[metric].format(it) for it in figures],
             "Weight": [format_quantity(it.weight) * self._is_weighted for it in self.shares.values()],
             "Feasible": [_WORDS[it.verdict] for it in self.loops.values()],
             "Stability": [it.basis or "" for it in self.loops.values()],
@@ -106,7 +108,7 @@ class SharedCheck(Check):
         if not math.isnan(self.load):
             limit = f", and may be {format_quantity(self.max_load, 'fraction')}" if self.max_load else ""
             totals.append(f"The load on the network is {format_quantity(self.load, 'fraction', 3)}{limit}.")
-        if self.stable:
+        if self.stable and metric == "cost":
             simulated = ", on simulated channels" * self.is_simulated
             totals.append(
                 f"The {'weighted ' * self._is_weighted}costs add up to {format_quantity(self.cost)}{simulated}."

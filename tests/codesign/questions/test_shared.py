@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 import codesign
 from codesign.cli import app
+from codesign.questions.wording import key_noun
 from network_models.priorities.can import analysis
 
 FIGURES = ("stable", "feasible", "basis", "spectral_radius", "cost", "requirements", "classical_margins")
@@ -132,3 +133,21 @@ def test_a_fault_names_its_remedy(ask, message):
 def test_a_scan_period_is_searched_over_the_divisors_of_the_periods_of_its_loops(kind, key, values):
     study = shared(kind, loops__slow__controller__period=0.008, **{f"network__{key}": 0.004})
     assert list(study.margin(f"network.{key}=1.5ms..9ms", jobs=1).values) == values
+
+
+def test_a_loop_whose_name_ends_as_a_plural_does_is_named_once():
+    tables = tables_of("can", 2)
+    tables["loops"]["axis"] = tables["loops"].pop("slow")
+    assert key_noun(codesign.Study(**tables)._spec, "loops.axis.controller.period") == "sampling period of axis"
+
+
+def test_the_least_load_names_the_loops_that_may_get_as_sluggish_as_they_like():
+    study = shared("can", loops__quick__requirements__max_cost=1e3)
+    cautions = study.allocate("loops.*.controller.period=4ms,8ms", objective="load", jobs=1).cautions
+    assert any("all but open: slow. " in each for each in cautions)
+
+
+def test_a_new_scan_order_is_told_by_the_modules_present_numbers():
+    found = shared("plc", loops__quick__weight=50).allocate("order", jobs=1)
+    (order,) = (each.rpartition("order ")[2] for each in found.cautions if "new numbers" in each)
+    assert order[:-1].split(", ").index("2") + 1 == found.parameters["loops.quick.network.source"]
