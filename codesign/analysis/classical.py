@@ -243,6 +243,10 @@ class NominalLoop:
             return np.full(PEAKS, math.inf)
         return np.max([curve.peaks(gain) for curve in self._alone], axis=0)
 
+    def by_loop(self, margins: ClassicalMargins) -> dict[str, tuple[NominalLoop, ClassicalMargins]]:
+        """Return each loop that has a frequency response of its own, with its part of the `margins`, by its name."""
+        return {"": (self, margins)}
+
     def frequency_response(self) -> Bode:
         """Return the open loop at the input where it comes nearest to −1."""
         return max(self._alone, key=lambda curve: curve.sensitivity_peaks[0]).bode()

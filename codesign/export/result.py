@@ -112,7 +112,7 @@ class Export(Result):
         block = self._block
         blocks: list[Block] = []
         if block and self.settings:
-            rows = [(str(name), shown_setting(value), str(unit)) for name, value, unit in self.rows()[1:]]
+            rows = [(str(name), shown_setting(value), str(unit)) for name, value, unit in Export.rows(self)[1:]]
             blocks += [Grid(rows, ("Setting", "Value", "Unit"), block.title), Text(block.instructions())]
         if compared := [*self.differences, *self._comparison]:
             blocks.append(Grid(compared, ("", "Study", "Block"), "Where the laws differ, and what that does"))

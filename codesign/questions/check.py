@@ -220,7 +220,8 @@ class Check(Result):
             )
             blocks.append(Text(text, Basis.SIMULATED))
         if guarantee is not None:
-            blocks.append(Text(f"The guarantee is asked for every sequence with {guarantee.limits}."))
+            asked = guarantee.limits and f"The guarantee is asked for every sequence with {guarantee.limits}."
+            blocks.append(Text(asked or guarantee.reason or ""))
         return blocks + (self.resampling.blocks() if self.resampling else [])
 
     def _basis_of(self, metric: Metric) -> Basis:

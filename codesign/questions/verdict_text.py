@@ -70,8 +70,11 @@ def verdict_on(evaluation: Evaluation) -> tuple[Verdict, str]:
         return Verdict.FEASIBLE, f"the network {held}. The study has no plant and controller, so no loop was judged."
     plainly_missed = {each.name for each in required if not (each.met or each.share)}
     told = [each for each in required if not (each.met or (each.share and each.name in plainly_missed))]
-    missed = [*map(_missed, told)] or ["its stability for every timing is not proven"]
-    is_sure = any(not (each.met or each.is_undecided) for each in required) or all(each.met for each in required)
+    if not told:
+        is_refuted = evaluation.guarantee.verdict == "refuted"
+        why = f"the loop is stable, but the guarantee that it must have is {evaluation.guarantee.verdict}."
+        return Verdict.NOT_FEASIBLE if is_refuted else Verdict.UNDECIDED, why
+    missed, is_sure = map(_missed, told), any(not (each.met or each.is_undecided) for each in required)
     why = f"{'the loop is stable, but ' * has_loop}{', and '.join(missed)}."
     return Verdict.NOT_FEASIBLE if is_sure else Verdict.UNDECIDED, why
 

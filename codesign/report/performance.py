@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from codesign.analysis.classical import ClassicalMargins, NominalLoop
 from codesign.common.defaults import SAMPLE_PATHS
 from codesign.common.errors import SizeLimitError
 from codesign.display.blocks import Basis, Block, Caution, Picture
@@ -39,22 +40,23 @@ def frequency_section(evaluation: Evaluation, verdict: Check) -> Section | None:
     """Show the open loop at the mean latency, with its margins."""
     if (margins := verdict.classical_margins) is None:
         return None
-    bode, marks = evaluation.nominal.frequency_response(), []
+    limit = evaluation.spec.requirements.limits().get("peak_sensitivity")
+    loops = evaluation.nominal.by_loop(margins).items()
+    blocks = [picture for name, loop in loops for picture in _frequency_pictures(name, *loop, limit)]
+    return Section("Frequency response", blocks + margins.blocks(), {})
+
+
+def _frequency_pictures(name: str, loop: NominalLoop, margins: ClassicalMargins, limit: float | None) -> list[Block]:
+    bode, marks, whose = loop.frequency_response(), [], name and f": {name}"
     if frequency := margins.gain_crossover_frequency:
         place = bode.values[np.argmin(abs(bode.frequencies - frequency))]
         marks.append((f"Phase margin {margins.phase_margin:.3g}°", complex(place)))
     if math.isfinite(margins.gain_margin):
         marks.append((f"Gain margin {margins.gain_margin:.3g}", complex(-1 / margins.gain_margin)))
-    gains = partial(
-        draw_gains,
-        frequencies=bode.frequencies,
-        values=bode.values,
-        limit=evaluation.spec.requirements.limits().get("peak_sensitivity"),
-    )
+    gains = partial(draw_gains, frequencies=bode.frequencies, values=bode.values, limit=limit)
     nyquist = partial(draw_nyquist, values=bode.values, marks=marks, peak=margins.peak_sensitivity)
-    where = ", at the input with the least room" * (evaluation.spec.control_loop.plant.inputs > 1)
-    blocks: list[Block] = [
-        Picture(gains, f"Open loop and sensitivity{where}", Basis.EXACT),
-        Picture(nyquist, "Nyquist plot of the open loop", Basis.EXACT),
+    where = ", at the input with the least room" * (loop.plant.inputs > 1)
+    return [
+        Picture(gains, f"Open loop and sensitivity{where}{whose}", Basis.EXACT),
+        Picture(nyquist, f"Nyquist plot of the open loop{whose}", Basis.EXACT),
     ]
-    return Section("Frequency response", blocks + margins.blocks(), {})

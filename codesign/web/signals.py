@@ -37,7 +37,9 @@ def frequency(evaluation: Evaluation) -> dict[str, Any]:
     """The open loop and the sensitivity at the mean latency, with the margins."""
     if evaluation.spec.control_loop.flaw:
         raise InputError("This controller has no frequency response that would mean anything.")
-    margins, response = evaluation.classical_margins(refine=False), evaluation.nominal.frequency_response()
+    loops = evaluation.nominal.by_loop(both := evaluation.classical_margins(refine=False))
+    name = max(loops, key=lambda name: loops[name][1].peak_sensitivity)
+    response, margins = loops[name][0].frequency_response(), loops[name][1]
     parts = (
         f"gain margin {format_quantity(margins.gain_margin, digits=3)}",
         f"phase margin {format_quantity(margins.phase_margin, 'angle', 2)}",
@@ -50,7 +52,7 @@ def frequency(evaluation: Evaluation) -> dict[str, Any]:
         "sensitivity": response.sensitivity,
         "phase": response.phase,
         "crossovers": [each for each in crossovers if each],
-        "text": ", ".join(parts) if margins.stable else "not stable at the mean latency",
+        "text": (name and f"{name}: ") + ", ".join(parts) if both.stable else "not stable at the mean latency",
     }
 
 

@@ -89,6 +89,10 @@ class NominalCascade(NominalLoop):
     def noise_gain_peaks(self) -> Floats:
         return _highest(self.outer.noise_gain_peaks, self.inner.noise_gain_peaks)
 
+    def by_loop(self, margins: ClassicalMargins) -> dict[str, tuple[NominalLoop, ClassicalMargins]]:
+        assert isinstance(margins, CascadeMargins)
+        return {"outer loop": (self.outer, margins.outer), "inner loop": (self.inner, margins.inner)}
+
     def margins(self, *, refine: bool) -> CascadeMargins:
         both = outer, inner = self.outer.margins(refine=refine), self.inner.margins(refine=refine)
         by_gain = min(both, key=lambda margins: (margins.stable, abs(math.log(margins.gain_margin))))

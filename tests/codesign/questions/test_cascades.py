@@ -56,6 +56,9 @@ def test_a_vendors_block_is_tuned_as_the_outer_controller():
 
 def test_a_guarantee_is_undecided():
     assert cascade().guarantee().verdict == "undecided"
+    answer = cascade(requirements={"guarantee": True}).check()
+    assert answer.verdict == "undecided"
+    assert "do not reach a cascade" in " ".join(str(answer).split())
 
 
 def on_one_network(kind, separate=False):
@@ -170,7 +173,15 @@ def test_recommend_gives_a_study_that_is_saved_and_exported(tmp_path):
     }
 
 
+def test_recommend_lowers_the_gains_until_the_proof_within_bounds_holds():
+    values = {"plant.den": [1, 0], "network.bit_rate": 1e6, "inner.controller.period": 0.002, "controller.period": 0.01}
+    found = on_one_network("can").with_values(values).recommend()
+    assert found.feasible
+    assert found.controller["kp"] < found.candidates[found.chosen.kind].settings["kp"]
+
+
 def test_a_vendors_block_for_each_loop():
+    assert "inner.Gain" not in str(cascade().export("siemens"))
     answer = cascade().export("rockwell_pide_independent").to_dict()
     assert (answer["settings"]["IGain"], answer["inner"]["settings"]["IGain"]) == pytest.approx((5 * 60, 18 * 60))
 
@@ -178,4 +189,5 @@ def test_a_vendors_block_for_each_loop():
 def test_the_report_has_both_loops():
     values = {"report.regions": [], "report.margins": ["inner.controller.kp"]}
     report = cascade(2, JITTER, INNER_JITTER, values=values).report(jobs=1)
-    assert "proportional gain of the inner loop" in report.to_markdown()
+    assert "proportional gain of the inner loop" in (text := report.to_markdown())
+    assert all(f"Nyquist plot of the open loop: {it} loop" in text for it in ("outer", "inner"))
