@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import product
@@ -54,6 +54,14 @@ def limits_of(spec: Spec) -> tuple[Limits | None, Limits | None]:
         holds = loop is cascade and cascade.holds_integral
         found.append(Limits(loop.pid_law, spec.at_rest(name, loop), holds) if loop.controller.is_pid_block else None)
     return found[0], found[1]
+
+
+def _besides_traces(pair: Channel, traces: Sequence[Sequence[Recording | None]]) -> Hashable:
+    """Return what tells a pair of channels from others, once some links follow their traces."""
+    assert isinstance(pair, LinkPair)
+    if pair.together is not None:
+        return pair
+    return tuple(link for link, own in zip((pair.outer, pair.inner), traces, strict=True) if not own)
 
 
 class CascadeSteps(LargeSteps):
@@ -194,10 +202,12 @@ class CascadeEvaluation(Evaluation):
             return 1 / (period * self.metric("decay_rate")) if self.metric("decay_rate") > 0 else math.inf
 
         traces: list[Sequence[Recording | None]] = [*self.recordings(seed, measured_only=True)]
+        # A trace takes the place of all channels that are fitted to it.
+        pairs = {_besides_traces(pair, traces): pair for pair in self.closed_classes}
         replays = [
             cascade_replay(self.response(pair, SETPOINT), recordings, seed, time_constant)
             for recordings in product(*(each or [None] for each in traces))
-            for pair in self.closed_classes
+            for pair in pairs.values()
         ]
         return max(replays, key=lambda it: (it.dies_out is False, it.dies_out is None, it.peak))
 

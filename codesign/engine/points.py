@@ -197,6 +197,15 @@ def is_slow_to_judge(spec: Spec) -> bool:
     return False
 
 
+def is_run_step_by_step(spec: Spec) -> bool:
+    """Whether a study is a cascade whose every verdict needs runs, each of which takes all the inner steps."""
+    if not spec.inner:
+        return False
+    with suppress(InputError, NetworkModelError):
+        return (own := Evaluation(spec)).is_measured or own.rests_on_runs
+    return False
+
+
 def failure_note(points: Sequence[Point], spec: Spec) -> str | None:
     """Say how many points could not be judged, and why. If none could, that is the user's error."""
     failed = [point.error for point in points if point.obstacle == FAILED]

@@ -19,7 +19,7 @@ from codesign.engine.crossings import Path, Trial, suspect_gaps
 from codesign.engine.evaluation import Evaluation
 from codesign.engine.lines import Line, is_quick_to_batch
 from codesign.engine.obstacles import METRIC_UNDECIDED, RECOVERY, REPLAY, RUNS, obstacle_label, obstacle_parts
-from codesign.engine.points import FULL_CARE, Care, Point, failure_note, is_slow_to_judge
+from codesign.engine.points import FULL_CARE, Care, Point, failure_note, is_run_step_by_step, is_slow_to_judge
 from codesign.engine.screening import cheap_limits
 from codesign.engine.spans import Span, SpanLike, held_apart, read_span
 from codesign.engine.sweep import Workers
@@ -179,7 +179,7 @@ def margin(spec: Spec, request: SpanLike, points: int | None, workers: Workers, 
     if points is None:
         points, care = (
             (_FEW_POINTS, replace(care, rough_precision=0.01, floor=0.005))
-            if is_slow_to_judge(spec)
+            if is_run_step_by_step(spec) or is_slow_to_judge(spec)
             else (_POINTS, care)
         )
     if not 2 <= points <= MAX_POINTS:

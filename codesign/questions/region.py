@@ -20,7 +20,7 @@ from codesign.engine.evaluation import Evaluation
 from codesign.engine.maps import Map, judged_map, searched_map
 from codesign.engine.obstacles import METRIC_UNDECIDED, TIMING, UNDECIDED, obstacle_label, obstacle_parts
 from codesign.engine.outline import Vertex
-from codesign.engine.points import FAILED, FULL_CARE, Care, Point, failure_note, is_slow_to_judge
+from codesign.engine.points import FAILED, FULL_CARE, Care, Point, failure_note, is_run_step_by_step, is_slow_to_judge
 from codesign.engine.spans import Span, SpanLike, held_apart, read_spans
 from codesign.engine.sweep import Workers
 from codesign.engine.tracing import Plane
@@ -250,10 +250,11 @@ def region(
     spec = held_apart(spec, [across.key, up.key])
     axes = [span.even_values(points or inferred_points) for span in (across, up)]
     rests_on_runs = any(Evaluation(loop).rests_on_runs for loop in loops_of(spec))
-    if is_slow or rests_on_runs:
+    is_stepped = is_run_step_by_step(spec)
+    if is_slow or is_stepped or rests_on_runs:
         lines, tolerance = min(care.lines, _FEW_LINES), max(care.tolerance, _ROUGH_TOLERANCE)
-        care = replace(care, lines=lines, tolerance=tolerance, follows_cheaply=rests_on_runs)
-    if is_slow or (rests_on_runs and spec.inner):
+        care = replace(care, lines=lines, tolerance=tolerance, follows_cheaply=is_stepped or rests_on_runs)
+    if is_slow or is_stepped:
         care = replace(care, stable_tolerance=max(care.stable_tolerance, _ROUGH_TOLERANCE))
     if is_slow:
         care = replace(care, with_cost=bool(points))

@@ -120,10 +120,10 @@ class _Following:
 
     def __init__(self, law: Recursion, setpoints: Floats) -> None:
         self._law = LinearLaw(replace(law, matrix=np.pad(law.matrix, ((0, 0), (0, 1)))), len(setpoints))
-        self._setpoints = setpoints
+        self._setpoints = setpoints[None]
 
     def step(self, samples: Floats, idle: Bools | None) -> Floats:
-        return self._law.step(np.vstack([samples, self._setpoints]), idle)
+        return self._law.step(np.concatenate([samples, self._setpoints]), idle)
 
 
 @dataclass(frozen=True, eq=False)
