@@ -12,6 +12,7 @@ from codesign.analysis.responses.convoy import Convoy
 from codesign.analysis.responses.metrics import StepMetrics, Tally, Trajectory, ticks_for_poles
 from codesign.analysis.responses.steps import INPUT, StepResponse
 from codesign.common.arrays import Floats
+from codesign.loop.cascade.links import LinkPair
 from codesign.loop.closed_loop import LOAD, SETPOINT
 from codesign.loop.controllers import LossPolicy
 from codesign.loop.delay_lines import Recursion
@@ -50,7 +51,8 @@ def rank_for_share(count: int, share: float) -> int:
 
 def is_deterministic(channel: Channel) -> bool:
     """Whether a run is fixed by its first state."""
-    return cycle_order(channel.transitions) is not None
+    links = (channel.outer, channel.inner) if isinstance(channel, LinkPair) else (channel,)
+    return all(cycle_order(each.transitions) is not None for each in links)
 
 
 def never_rests(response: StepResponse) -> bool:
