@@ -29,6 +29,7 @@ from codesign.engine.evaluation import Evaluation
 from codesign.engine.large_steps import LargeSteps
 from codesign.engine.stability import Stability
 from codesign.engine.stand_in import AtConstantLatency
+from codesign.loop.cascade.closed_inner import ClosedInnerSchedule
 from codesign.loop.cascade.links import LinkPair, setpoint_link
 from codesign.loop.cascade.runner import Limits
 from codesign.loop.closed_loop import LOAD, SETPOINT
@@ -42,6 +43,9 @@ if TYPE_CHECKING:
     from network_models.recording import Recording
 
 NO_GUARANTEE = "These proofs do not reach a cascade. Use check, which proves its stability on the two links."
+
+#: Runs that give figures are so many times the work of a replay.
+_AGAINST_A_REPLAY = 3
 
 # A setting is screened, judged, and judged again on rougher channels, mostly at the same mean latencies.
 _nominal = lru_cache(maxsize=2)(NominalCascade.of)
@@ -221,6 +225,17 @@ class CascadeEvaluation(Evaluation):
     def is_simulated(self) -> bool:
         inner = cascade_of(self.spec)[1].network
         return inner.is_simulated or (super().is_simulated and exact_outer(self.spec) is None)
+
+    @property
+    def inner_steps_to_run(self) -> int:
+        if self.timing_fault or not (self.is_measured or self.rests_on_runs):
+            return 0
+        cascade, inner = cascade_of(self.spec)
+        pairs, table = [part for pair in self.channels for part in pair.closed_classes()], self.spec.requirements
+        is_stepped = inner.network.is_measured or not ClosedInnerSchedule.suits(cascade.across(pairs[0]))
+        kinds = _AGAINST_A_REPLAY * self.spec.judges_limits + (self.is_measured and is_stepped)
+        kinds += _AGAINST_A_REPLAY * bool(table.share_of_runs and table.step_limits())
+        return max(1, cascade.ratio * kinds) * len(pairs) * (1 + len(self.other_laws))
 
     def inner_cautions(self) -> list[str]:
         cascade, inner = cascade_of(self.spec)

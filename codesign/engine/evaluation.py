@@ -101,6 +101,11 @@ class Evaluation:
         asks_for_runs = (table.share_of_runs and table.step_limits()) or self.spec.judges_limits
         return bool(asks_for_runs) and not all(map(is_deterministic, self.channels))
 
+    @property
+    def inner_steps_to_run(self) -> int:
+        """About how many of a cascade's inner steps a verdict simulates, for each outer period that runs last."""
+        return 0
+
     def inner_cautions(self) -> list[str]:
         """Return what must be known of a cascade's inner loop beside any verdict."""
         return []

@@ -199,10 +199,8 @@ def is_slow_to_judge(spec: Spec) -> bool:
 
 def is_run_step_by_step(spec: Spec) -> bool:
     """Whether a study is a cascade whose every verdict needs runs, each of which takes all the inner steps."""
-    if not spec.inner:
-        return False
     with suppress(InputError, NetworkModelError):
-        return (own := Evaluation(spec)).is_measured or own.rests_on_runs
+        return bool(spec.inner and Evaluation(spec).inner_steps_to_run)
     return False
 
 

@@ -32,7 +32,7 @@ from codesign.studyfile.spec import Spec
 
 MAX_POINTS, _SPECK = 1000, 0.02
 # Sampling error moves an edge that runs make by more than this share of an axis, so a finer trace follows noise.
-_ROUGH_TOLERANCE, _FEW_LINES = 1 / 50, 9
+_ROUGH_TOLERANCE, _FEW_LINES, _FEWEST_LINES = 1 / 50, 9, 7
 _OPEN = UNDECIDED, METRIC_UNDECIDED
 _UNSURE = "An edge could not be followed everywhere, so the outline may be off there."
 
@@ -164,7 +164,10 @@ class Region(Result):
 
         def is_minor(edge: Edge) -> bool:
             sides = [(edge.x, _SPECK * np.ptp(self.x)), (edge.y, _SPECK * np.ptp(self.y))]
-            hugs_zero = edge.limit in _OPEN and any(abs(along).max() <= speck for along, speck in sides)
+            # Its ends are shared with other edges.
+            hugs_zero = edge.limit in _OPEN and any(
+                abs(along[1:-1] if len(along) > 2 else along).max() <= speck for along, speck in sides
+            )
             return hugs_zero or all(np.ptp(along) <= speck for along, speck in sides)
 
         return [edge for edge in self.edges if not is_minor(edge)]
@@ -256,6 +259,8 @@ def region(
         care = replace(care, lines=lines, tolerance=tolerance, follows_cheaply=is_stepped or rests_on_runs)
     if is_slow or is_stepped:
         care = replace(care, stable_tolerance=max(care.stable_tolerance, _ROUGH_TOLERANCE))
+    if is_stepped and spec.judges_limits:
+        care = replace(care, lines=min(care.lines, _FEWEST_LINES), tolerance=2 * _ROUGH_TOLERANCE, settles=False)
     if is_slow:
         care = replace(care, with_cost=bool(points))
     mapper = judged_map if points else searched_map

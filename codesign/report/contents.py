@@ -36,7 +36,10 @@ _SMALL_SIGNALS = (
     "These maps leave out the limits of the command, so a setting in them can still fail the study's steps. The "
     "verdict and the admissible intervals take the limits in, and so does the region command."
 )
-_NO_REGIONS = "These are left out, as each would take minutes. Name them in report.regions, or use the region command."
+_NO_REGIONS = (
+    "These are left out, and maybe some margins, as they would take minutes. Name them in report.regions and "
+    "report.margins, or use the region and margin commands."
+)
 _BASES = {
     Basis.PROVEN: "Holds for the model by a bound, or by matrices that were checked apart from the solver.",
     Basis.EXACT: "Computed from the model and its channels, with no statistical error.",
@@ -161,7 +164,7 @@ def region_section(
         regions.append({key: value for key, value in found.to_dict().items() if key not in ("cost", "obstacle")})
     if regions and plan.maps_small_signals:
         blocks.append(Text(_SMALL_SIGNALS))
-    if plan.has_slow_limits and spec.report.regions is None:
+    if plan.is_slow_at_each_setting and spec.report.regions is None:
         blocks.append(Text(_NO_REGIONS))
     return Section("Regions", blocks, {"regions": [{**it, "small_signals": mapped.small_signals} for it in regions]})
 

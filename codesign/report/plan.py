@@ -17,7 +17,7 @@ from codesign.engine.sweep import Workers
 from codesign.questions.margin import Margin, margin
 from codesign.studyfile.spec import Spec
 
-_MOST_SETTINGS = 4
+_MOST_SETTINGS, _MOST_INNER_STEPS = 4, 150
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,13 @@ class Plan:
     detail: Detail
     maps_small_signals: bool = False
     by_proof_alone: bool = False
-    #: Whether it is a cascade with limits that take about a second at each setting.
-    has_slow_limits: bool = False
+    #: Whether it is a cascade that takes a second or more at each setting.
+    is_slow_at_each_setting: bool = False
 
     def margin(self, spec: Spec, request: str, workers: Workers, *, with_cost: bool = False) -> Margin:
         """Find a margin. One whose cost is drawn needs a fine scan, and one that a batch settles can afford it."""
         points, care = self.detail.margin_points, replace(self.detail.care, with_cost=with_cost)
-        if self.maps_small_signals or self.has_slow_limits:
+        if self.maps_small_signals or self.is_slow_at_each_setting:
             points, care = _FEW_POINTS, replace(care, precision=_ROUGHLY, rough_precision=_ROUGHLY, floor=_ROUGHLY / 2)
         elif is_quick_to_batch(spec, request.partition("=")[0]):
             points = _POINTS_IN_A_BATCH
@@ -109,15 +109,19 @@ def plan_report(evaluation: Evaluation) -> Plan:
     elif delay:
         pairs[1] = [f"controller.{delay}", own[0]]
     is_slow_cascade = is_slow_to_judge(spec)
-    has_slow_limits = is_slow_cascade and cheap_limits(spec) != spec.requirements.limits()
-    regions = [(pair[0], pair[1]) for pair in pairs if len(pair) == 2 and not has_slow_limits]
+    is_slow_at_each_setting = is_slow_cascade and cheap_limits(spec) != spec.requirements.limits()
+    margins, steps = network + own + of_inner + period + plant, evaluation.inner_steps_to_run
+    if steps * len(margins) > _MOST_INNER_STEPS:
+        is_slow_at_each_setting = True
+        margins = list(dict.fromkeys([*own[:1], *of_inner[:1], *margins]))[: _MOST_INNER_STEPS // steps]
+    regions = [(pair[0], pair[1]) for pair in pairs if len(pair) == 2 and not is_slow_at_each_setting]
     return Plan(
-        network + own + of_inner + period + plant if options.margins is None else options.margins,
+        margins if options.margins is None else options.margins,
         regions if options.regions is None else options.regions,
         detail,
         not evaluation.timing_fault and spec.judges_limits and options.points is None,
         is_slow_cascade and evaluation.stability.is_guaranteed,
-        has_slow_limits,
+        is_slow_at_each_setting,
     )
 
 

@@ -5,6 +5,8 @@ import pytest
 from support.cascades import STEP, cascade, run_exported
 
 import codesign
+from codesign.engine.evaluation import Evaluation
+from codesign.report.plan import plan_report
 
 JITTER = {"kind": "random", "latencies": [0.004, 0.027], "actuator_loss": 0.1}
 LAG = {"gain": 1, "time_constant": 0.2}
@@ -45,6 +47,19 @@ def test_runs_are_followed_where_one_outer_period_has_many_inner_ones():
     study = cascade(2, JITTER, values={"inner.controller.period": STEP / 20, "requirements.max_iae": 1})
     (*_, mean), (*_, in_runs) = (it.check().requirements for it in (study, study.with_values(IN_HALF_THE_RUNS)))
     assert in_runs.value == pytest.approx(mean.value, rel=0.02)
+
+
+def test_runs_are_called_simulated_if_only_the_inner_link_is_random():
+    limits = {"max_overshoot": 0.5, "share_of_runs": 0.9}
+    steady, random = (cascade(2, None, inner, requirements=limits).check().runs for inner in (None, INNER_JITTER))
+    assert (steady.basis, random.basis) == ("exact for the model", "simulated")
+
+
+def test_a_report_keeps_to_the_margins_that_its_runs_can_afford():
+    quick, slow = (cascade(ratio, JITTER, values={"inner.controller.output_limits": [-9, 9]}) for ratio in (2, 20))
+    plans = [plan_report(Evaluation(each._spec)) for each in (quick, slow)]
+    assert [bool(each.regions) for each in plans] == [True, False]
+    assert plans[1].margins == ["controller.kp", "inner.controller.kp"]
 
 
 def test_a_vendors_block_is_tuned_as_the_outer_controller():
