@@ -165,9 +165,8 @@ class Region(Result):
         def is_minor(edge: Edge) -> bool:
             sides = [(edge.x, _SPECK * np.ptp(self.x)), (edge.y, _SPECK * np.ptp(self.y))]
             # Its ends are shared with other edges.
-            hugs_zero = edge.limit in _OPEN and any(
-                abs(along[1:-1] if len(along) > 2 else along).max() <= speck for along, speck in sides
-            )
+            own = slice(1, -1) if len(edge.x) > 2 else slice(None)
+            hugs_zero = edge.limit in _OPEN and any(abs(along[own]).max() <= speck for along, speck in sides)
             return hugs_zero or all(np.ptp(along) <= speck for along, speck in sides)
 
         return [edge for edge in self.edges if not is_minor(edge)]

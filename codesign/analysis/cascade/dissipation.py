@@ -6,6 +6,7 @@ that, the errors move none of its poles across the unit circle: it stays stable,
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -110,7 +111,9 @@ class ErrorLoop:
         a, b, c, d = self._parts
         moved = float(np.linalg.norm(self._resolvents @ b, axis=(1, 2)).max())
         weights = c.T @ c + _ROOM / moved**2 * np.eye(len(a)), d.T @ d - (1 - _ROOM) * np.eye(d.shape[1])
-        storage = solve_discrete_are(a, b, *weights, s=c.T @ d)
+        # A poor solution needs no warning, as it is checked.
+        with warnings.catch_warnings(action="ignore"):
+            storage = solve_discrete_are(a, b, *weights, s=c.T @ d)
         return (storage + storage.T) / 2
 
     def _sign_of(self, storage: Floats) -> bool | None:
