@@ -47,7 +47,7 @@ def is_independent(transitions: NDArray[np.float64]) -> bool:
 def cycle_order(transitions: NDArray[np.float64]) -> NDArray[np.int64] | None:
     """Return the states in turn from state 0, if the chain goes through all of them in one fixed cycle."""
     successors = transitions.argmax(axis=1).tolist()
-    if np.count_nonzero(transitions) != len(transitions):
+    if np.count_nonzero(transitions) != len(transitions) or not transitions.any(axis=1).all():
         return None
     order = [0]
     while successors[order[-1]] != 0 and len(order) <= len(transitions):

@@ -137,6 +137,14 @@ def test_a_pattern_beside_any_chain_has_the_kronecker_radius_and_stationary_mome
     assert np.tensordot(chain.T, modes @ moments @ modes.mT + injected, 1) == pytest.approx(moments, abs=1e-7)
 
 
+@given(generators)
+def test_second_moments_count_a_state_that_is_passed_once(generator):
+    chain = np.zeros((5, 5))
+    chain[:2, 2:], chain[2:, 0] = generator.dirichlet([1, 1, 1], 2), 1
+    moments = JumpSystem(np.tile(0.9 * np.eye(9), (5, 1, 1)), chain).second_moments(np.tile(np.eye(9), (5, 1, 1)))
+    assert moments[:, 0, 0].sum() == pytest.approx(5 / (1 - 0.9**2))
+
+
 def test_all_modes_nilpotent():
     system = JumpSystem([np.eye(20, k=1), 3 * np.eye(20, k=2)], [[0.3, 0.7], [0.6, 0.4]])
     assert (system.spectral_radius(), system.is_stable()) == (0, True)
