@@ -267,7 +267,8 @@ class Spec:
     def sweep_cautions(self) -> list[str]:
         """Return the `cautions` of every link, as the study is set. A sweep may start where the timing fails."""
         try:
-            return list(dict.fromkeys(text for each in self.stages.values() for text in each.cautions()))
+            of_both = self.network.link_cautions(self.inner.network) if self.inner else []
+            return of_both + list(dict.fromkeys(text for each in self.stages.values() for text in each.cautions()))
         except InfeasibleTimingError:
             return []
 

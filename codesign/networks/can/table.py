@@ -39,6 +39,9 @@ CanId = Annotated[int, Unit(least=0, greatest=2**29 - 1, whole=True), BeforeVali
 CanRate = Annotated[float, Unit("bit_rate", least=1e3, greatest=1e8, positive=True)]
 
 
+_SAME_RANK = "Both loops have the same loop_rank. Give each its own."
+
+
 class CanMessageTable(MessageTable):
     """A message of a CAN bus. For one that the database has, give only the keys that differ."""
 
@@ -151,9 +154,12 @@ class CanNetwork(PriorityNetwork):
 
     def _bound(self, loops: Sequence[LoopUse]) -> Bounded[Bus]:
         messages, paths = self._by_id(loops), tuple(loop.path for loop in loops)
-        for names, rank in self._moves(paths):
-            others, own = ([each for each in messages if (each.name in names) == is_own] for is_own in (False, True))
-            messages = others[:rank] + own + others[rank:]
+        moves = self._moves(paths)
+        tie = _SAME_RANK if len(moves) > len({rank for _, rank in moves}) else None
+        moved = [([each for each in messages if each.name in names], rank) for names, rank in moves]
+        messages = [each for each in messages if not any(each.name in names for names, _ in moves)]
+        for own, rank in moved:
+            messages[rank:rank] = own
         errors = self.error_spacing or math.inf, self.error_burst
         bus = Bus(tuple(messages), self.current("bit_rate"), self.data_bit_rate, paths, *errors)
         overload = (
@@ -167,7 +173,7 @@ class CanNetwork(PriorityNetwork):
             paths,
             bus_traces,
             bus.utilisation,
-            overload if bus.utilisation >= 1 - 1e-12 else None,
+            overload if bus.utilisation >= 1 - 1e-12 else tie,
             [message.name for message in messages if not message.keeps_period],
         )
 

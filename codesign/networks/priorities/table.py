@@ -52,6 +52,12 @@ class LoopUse(NamedTuple):
     place: int | None = None
 
 
+def _have_part(one: object, other: object, word: str) -> bool:
+    """Whether two values of a key either both have a named part, or both lack it."""
+    has = [isinstance(each, Mapping) and plain_word(word) in map(plain_word, each) for each in (one, other)]
+    return has[0] == has[1]
+
+
 class PriorityNetwork(Network):
     """A network whose messages have proven bounds. A loop is stable on it only if a guarantee covers those bounds."""
 
@@ -118,8 +124,7 @@ class PriorityNetwork(Network):
         if not (isinstance(other, type(self)) and self._passing and other._passing):
             return False
         names = [name for name in self._keys_of_the_network() if plain_word(name) == plain_word(parts[0])]
-        # Where two lists differ, the other may lack the part that is named.
-        return any(len(parts) == 1 or getattr(self, name) == getattr(other, name) for name in names)
+        return any(len(parts) == 1 or _have_part(getattr(self, it), getattr(other, it), parts[1]) for it in names)
 
     def link_cautions(self, other: Described) -> list[str]:
         if not isinstance(other, type(self)):
@@ -134,13 +139,13 @@ class PriorityNetwork(Network):
         ]
 
     def _moves(self, paths: Sequence[ControlPath]) -> list[tuple[list[str], int]]:
-        """Return the messages that each `place_key` moves, and where to. Both links of a cascade get the same."""
+        """Return the messages that each `place_key` moves, and where to, the lowest place first."""
         moves = []
         for is_own, place in ((True, getattr(self, self.place_key)), (False, self._passing and self._passing.place)):
             own = (path for path in paths if is_own != bool(self._passing and path == self._passing.path))
             if place is not None:
                 moves.append((sorted(name for path in own for name in (path.sample, path.command)), place))
-        return sorted(moves)
+        return sorted(moves, key=lambda move: move[1])
 
     @property
     def path(self) -> ControlPath | None:

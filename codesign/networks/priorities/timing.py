@@ -28,7 +28,7 @@ class Bounded(Generic[Model]):
     utilisation : float
         The load on the bus, or on the busiest link.
     overload : str or None
-        What is overloaded, as a sentence.
+        What is overloaded, or claimed twice, as a sentence.
     unspaced : sequence of str
         The messages that may come at any rate.
     """
