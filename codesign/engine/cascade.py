@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import product
@@ -37,6 +37,7 @@ from codesign.metrics.register import METRICS
 from codesign.studyfile.cascade import IN_STEP, naming_inner
 from codesign.studyfile.spec import Spec
 from network_models import Channel
+from network_models.channel import latency_bounds_of
 
 if TYPE_CHECKING:
     from codesign.analysis.guarantee.decision import Decision
@@ -46,6 +47,12 @@ NO_GUARANTEE = "These proofs do not reach a cascade. Use check, which proves its
 
 #: Runs that give figures are so many times the work of a replay.
 _AGAINST_A_REPLAY = 3
+
+#: The metrics that a link has by its channels, if its kind gives none.
+_FROM_CHANNELS: dict[str, Callable[[Sequence[Channel]], float]] = {
+    "loss_rate": lambda channels: max(part.loss_rate for each in channels for part in each.closed_classes()),
+    "response_time": lambda channels: (latency_bounds_of(channels) or (0, math.nan))[1],
+}
 
 # A setting is screened, judged, and judged again on rougher channels, mostly at the same mean latencies.
 _nominal = lru_cache(maxsize=2)(NominalCascade.of)
@@ -100,12 +107,12 @@ class CascadeEvaluation(Evaluation):
             inner.network.check_closes_loop()
             inner.channels(cascade.inner.period)
             inners = inner.network.figures(cascade.inner.period)
-        if ("loss_rate" in figures) != ("loss_rate" in inners):
-            without = inner if "loss_rate" in figures else self.spec
-            parts = (part for channel in without.channels(without.period or 1.0) for part in channel.closed_classes())
-            (inners if without is inner else figures)["loss_rate"] = max(part.loss_rate for part in parts)
+        for link, own, others in ((self.spec, figures, inners), (inner, inners, figures)):
+            for name in (_FROM_CHANNELS.keys() & others.keys()) - own.keys():
+                own[name] = _FROM_CHANNELS[name](link.channels(link.period or 1.0))
         for name, value in inners.items():
-            figures[name] = (min if METRICS[name].more_is_better else max)(value, figures.get(name, value))
+            worse = np.minimum if METRICS[name].more_is_better else np.maximum
+            figures[name] = float(worse(value, figures.get(name, value)))
         return figures
 
     @cached_property
@@ -206,6 +213,8 @@ class CascadeEvaluation(Evaluation):
             return 1 / (period * self.metric("decay_rate")) if self.metric("decay_rate") > 0 else math.inf
 
         traces: list[Sequence[Recording | None]] = [*self.recordings(seed, measured_only=True)]
+        if not any(traces):
+            return None
         # A trace takes the place of all channels that are fitted to it.
         pairs = {_besides_traces(pair, traces): pair for pair in self.closed_classes}
         replays = [

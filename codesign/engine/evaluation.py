@@ -95,6 +95,11 @@ class Evaluation:
         return self.spec.network.is_simulated
 
     @property
+    def basis_of_figures(self) -> Basis:
+        """What the loop's costs and responses rest on."""
+        return Basis.SIMULATED if self.is_simulated else Basis.EXACT
+
+    @property
     def rests_on_runs(self) -> bool:
         """Whether a sample of random runs has a say in the verdict."""
         table = self.spec.requirements

@@ -209,11 +209,12 @@ def margin(spec: Spec, request: SpanLike, points: int | None, workers: Workers, 
         Interval(low, high, below, above) for (low, below), (high, above) in zip(ends[::2], ends[1::2], strict=True)
     ]
     costs = _bandwidth_costs(spec, span.key, intervals)
-    simulates = any(map(_is_judged_by_simulation, loops_of(spec)))
+    simulates = any(map(is_judged_by_simulation, loops_of(spec)))
     return Margin(span, intervals, values, scanned, note, spec.sweep_cautions(), costs, simulates)
 
 
-def _is_judged_by_simulation(loop: Spec) -> bool:
+def is_judged_by_simulation(loop: Spec) -> bool:
+    """Whether a loop is run at its limits, or held to figures from channels that are fitted to a simulation."""
     limits_the_loop = loop.requirements.limits() != loop.requirements.limits(Expense.NETWORK)
     return loop.judges_limits or (limits_the_loop and Evaluation(loop).is_simulated)
 

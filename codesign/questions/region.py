@@ -25,7 +25,7 @@ from codesign.engine.spans import Span, SpanLike, held_apart, read_spans
 from codesign.engine.sweep import Workers
 from codesign.engine.tracing import Plane
 from codesign.metrics.register import METRICS
-from codesign.questions.margin import POINT_COLUMNS, point_cells
+from codesign.questions.margin import POINT_COLUMNS, is_judged_by_simulation, point_cells
 from codesign.questions.wording import obstacle_noun
 from codesign.studyfile.shared import loops_of
 from codesign.studyfile.spec import Spec
@@ -277,6 +277,6 @@ def region(
         note,
         spec.sweep_cautions(),
         spec.requirements.limits(),
-        Basis.SIMULATED if rests_on_runs else Basis.EXACT,
+        Basis.SIMULATED if rests_on_runs or any(map(is_judged_by_simulation, loops_of(spec))) else Basis.EXACT,
         spec.small_signals,
     )

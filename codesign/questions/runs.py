@@ -93,5 +93,5 @@ def single_runs(evaluation: Evaluation, names: Collection[str] = STEP_METRICS) -
     count = max(len(values) for each in found.values() for values in each.values)
     steps = evaluation.large_steps
     limited = tuple(name for name in names if steps and steps.shapes(STEP_METRICS[name][0]))
-    mean_basis = Basis.SIMULATED if evaluation.is_simulated else Basis.EXACT
+    mean_basis = evaluation.basis_of_figures
     return Runs(means, quantiles, count, mean_basis if exact else Basis.SIMULATED, note, limited, mean_basis)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from codesign.common.errors import InputError
 from codesign.common.units import format_range
-from codesign.display.blocks import Basis, Block, Caution, Grid, Text
+from codesign.display.blocks import Block, Caution, Grid, Text
 from codesign.engine.evaluation import Evaluation
 from codesign.engine.starts import rule_values
 from codesign.engine.sweep import ALONE
@@ -82,7 +82,7 @@ def rival_section(evaluation: Evaluation, plan: Plan) -> Section | None:
     )
     return Section(
         "The network's models side by side",
-        [Grid(rows, ("", *rivals), "Each model's answer", basis=Basis.EXACT), Text(text), *blocks],
+        [Grid(rows, ("", *rivals), "Each model's answer", basis=evaluation.basis_of_figures), Text(text), *blocks],
         {"models": {title.lower(): model for title, model in data.items()}},
     )
 
@@ -119,10 +119,11 @@ def predictor_section(evaluation: Evaluation, margins: Sequence[Margin], plan: P
     found = " and ".join(map(window.describe, window.ends))
     text = f"The predictor's delay is admissible {found}." if found else "No admissible delay was found."
     whole = format_range(min(marks.values()), max(marks.values()), "time")
-    text += f" The loop's whole delay is {whole}, from its mean to its greatest."
+    whose = "The delay without that of the inner loop" if spec.inner else "The loop's whole delay"
+    text += f" {whose} is {whole}, from its mean to its greatest."
     blocks: list[Block] = [
-        Text(text, Basis.EXACT),
+        Text(text, evaluation.basis_of_figures),
         window.picture(capitalised(key_noun(spec, key)), marks=marks, levels={name: plain.metric("cost")}),
-        Grid(rows, ("", *designs), "With and without the predictor", basis=Basis.EXACT),
+        Grid(rows, ("", *designs), "With and without the predictor", basis=evaluation.basis_of_figures),
     ]
     return Section("The predictor's delay", blocks, {"smith": {"window": window.to_dict(), "plain": data[name]}})

@@ -11,6 +11,7 @@ from codesign.common.errors import InputError
 from codesign.common.units import display_unit, format_quantity, format_time
 from codesign.display.plots.responses import Trajectory
 from codesign.engine.evaluation import Evaluation
+from codesign.loop.cascade.links import LinkPair
 from codesign.questions.simulate import step_trajectories
 
 _RUNS, _MOST_POINTS, _LARGEST_SHOWN = 40, 600, 1e6
@@ -59,6 +60,7 @@ def frequency(evaluation: Evaluation) -> dict[str, Any]:
 def latency(evaluation: Evaluation) -> dict[str, Any]:
     """The share of periods with each latency, on the channel where the mean is longest."""
     channel = max(evaluation.closed_classes, key=lambda each: each.mean_latency)
+    whose, channel = ("outer link: ", channel.outer) if isinstance(channel, LinkPair) else ("", channel)
     arrives = ~channel.actuator_lost
     latencies, places = np.unique(channel.latencies[arrives], return_inverse=True)
     scale, unit = display_unit(latencies.max(initial=0), "time")
@@ -68,5 +70,5 @@ def latency(evaluation: Evaluation) -> dict[str, Any]:
         "shares": np.bincount(places, channel.stationary[arrives]),
         "scale": scale,
         "unit": unit,
-        "text": f"mean {mean}, {lost} lost",
+        "text": f"{whose}mean {mean}, {lost} lost",
     }

@@ -139,7 +139,41 @@ def test_the_class_of_one_link_holds_up_the_other():
 
 def test_one_network_with_two_bit_rates_has_a_caution():
     study = on_one_network("can").with_values({"network.bit_rate": 125e3, "inner.network.bit_rate": 250e3})
-    assert any("differ in bit_rate" in each for each in study.check().cautions)
+    for answer in (study.check(), study.margin("controller.kp=0.5..1", points=2, jobs=1)):
+        assert any("differ in bit_rate" in each for each in answer.cautions)
+
+
+@pytest.mark.parametrize(("outer", "inner"), [(0, 2), (2, 0), (1, 1)])
+def test_two_ranks_on_one_bus_both_hold_or_neither(outer, inner):
+    timing = on_one_network("can").with_values({"network.loop_rank": outer, "inner.network.loop_rank": inner}).timing()
+    assert timing.feasible == (outer != inner)
+    for link in (timing, timing.inner) if timing.feasible else ():
+        assert [list(link.messages).index(name) for name in ("y", "y_inner")] == [outer, inner]
+
+
+def test_a_message_changes_in_both_tables_though_they_differ_elsewhere():
+    study = on_one_network("can")
+    messages = {name: each.given() for name, each in study._spec.network.messages.items()}
+    with_deadline = messages | {"u_inner": messages["u_inner"] | {"deadline": 0.009}}
+    study = study.with_values({"network.messages": messages, "inner.network.messages": with_deadline})
+    assert study.with_values({"network.messages.y.payload": 8}).value("inner.network.messages.y.payload") == 8
+
+
+def test_a_link_without_a_response_time_counts_with_its_latency():
+    plc, late = {"kind": "plc", "scan_period": 0.002, "cpu_time": 0.0003}, {"kind": "constant", "latency": 0.03}
+    (response,) = cascade(2, plc, late, requirements={"max_response_time": 0.029}).check().requirements
+    assert (response.value, response.met) == (0.03, False)
+
+
+def test_a_histogram_has_no_trace_to_replay(tmp_path):
+    (file := tmp_path / "bins.csv").write_text("latency_ms,count\n1,700\n2,200\n3,100\n")
+    answer = cascade(2, {"kind": "measured", "file": file}).check()
+    assert (answer.feasible, answer.replay) == (True, None)
+
+
+def test_a_region_of_costs_on_a_simulated_link_says_so():
+    study = on_one_network("can").with_values({"requirements.max_cost": 100})
+    assert "[simulated]" in str(study.region("controller.kp=0.5..1", "controller.ki=1..2", points=2, jobs=1))
 
 
 def test_two_plcs_have_a_caution_on_their_clocks():
