@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 #: The usual bit rates of CANopen and of vehicles.
 _BIT_RATES = (10e3, 20e3, 50e3, 100e3, 125e3, 250e3, 500e3, 800e3, 1e6)
 _DATA_BIT_RATES = (500e3, 1e6, 2e6, 4e6, 5e6, 8e6)
+_SAME_RANK = "Both loops have the same loop_rank. Give each its own."
 
 
 def _read_hexadecimal(value: object) -> object:
@@ -37,9 +38,6 @@ def _read_hexadecimal(value: object) -> object:
 
 CanId = Annotated[int, Unit(least=0, greatest=2**29 - 1, whole=True), BeforeValidator(_read_hexadecimal)]
 CanRate = Annotated[float, Unit("bit_rate", least=1e3, greatest=1e8, positive=True)]
-
-
-_SAME_RANK = "Both loops have the same loop_rank. Give each its own."
 
 
 class CanMessageTable(MessageTable):
