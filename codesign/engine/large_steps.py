@@ -70,7 +70,9 @@ class LargeSteps:
     def _followed(self, source: int) -> list[LimitedRuns] | None:
         if source not in self._runs:
             count = run_count(self._spec.requirements.share_of_runs)
-            runs = [follow_to_rest(loop, self.sizes[source], count) for loop in self._to_follow(source)]
+            # At a gain of zero the output never moves, and runs would wait long for it.
+            loops = (it for it in self._to_follow(source) if not (mean := it.linear.trajectory) or mean.outputs.any())
+            runs = [follow_to_rest(loop, self.sizes[source], count) for loop in loops]
             self._runs[source] = runs if any(each.touched.any() for each in runs) else None
         return self._runs[source]
 

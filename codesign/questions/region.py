@@ -258,7 +258,7 @@ def region(
         care = replace(care, lines=lines, tolerance=tolerance, follows_cheaply=is_stepped or rests_on_runs)
     if is_slow or is_stepped:
         care = replace(care, stable_tolerance=max(care.stable_tolerance, _ROUGH_TOLERANCE))
-    if is_stepped and spec.judges_limits:
+    if is_stepped and rests_on_runs:
         care = replace(care, lines=min(care.lines, _FEWEST_LINES), tolerance=2 * _ROUGH_TOLERANCE, settles=False)
     if is_slow:
         care = replace(care, with_cost=bool(points))

@@ -55,6 +55,12 @@ def test_runs_are_called_simulated_if_only_the_inner_link_is_random():
     assert (steady.basis, random.basis) == ("exact for the model", "simulated")
 
 
+def test_a_gain_of_zero_has_the_figures_of_the_loop_without_limits():
+    free = cascade(2, JITTER, values={"controller.kp": 0, "controller.ki": 0, "requirements.max_iae": 1})
+    answers = [it.check() for it in (free, free.with_values({"inner.controller.output_limits": [-9, 9]}))]
+    assert [(it.feasible, it.requirements[0].value) for it in answers] == [(False, np.inf)] * 2
+
+
 def test_a_report_keeps_to_the_margins_that_its_runs_can_afford():
     quick, slow = (cascade(ratio, JITTER, values={"inner.controller.output_limits": [-9, 9]}) for ratio in (2, 20))
     plans = [plan_report(Evaluation(each._spec)) for each in (quick, slow)]
