@@ -6,6 +6,7 @@ Every motion starts with empty delay lines. The *core* is ``[state; received]``.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from codesign.analysis.stability.linear_steps import mean_matrix
 from codesign.analysis.stability.moments import MomentOperator, bordered, mix
 from codesign.common.arrays import Floats, Ints
 from codesign.loop.delay_lines import Recursion, check_size
+
+_FEWEST_LAPS = 16
 
 
 def _ring_places(states: int, delays: tuple[int, ...]) -> Iterator[Ints]:
@@ -24,9 +27,15 @@ def _ring_places(states: int, delays: tuple[int, ...]) -> Iterator[Ints]:
         step += 1
 
 
-def along_paths(system: Recursion, start: Floats, paths: Ints) -> Floats:
-    """Follow sequences of chain states, shape (paths, periods). The result has shape (paths, periods, core size)."""
+def along_paths(system: Recursion, start: Floats, paths: Ints, lap: int | None = None) -> Floats:
+    """Follow sequences of chain states, shape (paths, periods). The result has shape (paths, periods, core size).
+
+    Paths that repeat after a `lap` can be followed a lap at a time.
+    """
     core = np.ascontiguousarray(system.core)
+    is_long = lap and not system.delays and paths.shape[1] > lap * max(system.states, _FEWEST_LAPS)
+    if lap and is_long and np.array_equal(paths[:, lap:], paths[:, :-lap]):
+        return _lap_by_lap(core, start, paths, lap)
     trajectory = np.empty((*paths.shape, system.core_size))
     full = np.zeros((len(paths), system.full_size))
     full[:, : system.states] = start
@@ -34,6 +43,18 @@ def along_paths(system: Recursion, start: Floats, paths: Ints) -> Floats:
         trajectory[:, period] = now = full[:, places]
         full[:, places] = np.einsum("pij,pj->pi", core.take(states, axis=0), now)
     return trajectory
+
+
+def _lap_by_lap(modes: Floats, start: Floats, paths: Ints, lap: int) -> Floats:
+    (count, periods), size = paths.shape, len(start)
+    within = np.tile(np.eye(size), (count, lap + 1, 1, 1))
+    for place in range(lap):
+        within[:, place + 1] = modes[paths[:, place]] @ within[:, place]
+    starts = np.tile(start[:, None], (-(-periods // lap), count, 1, 1))
+    for now, following in pairwise(starts):
+        np.matmul(within[:, lap], now, out=following)
+    trajectory = starts[..., 0].swapaxes(0, 1) @ within[:, :lap].reshape(count, -1, size).mT
+    return trajectory.reshape(count, -1, size)[:, :periods]
 
 
 def periodic_rest(system: Recursion, cycle: Ints) -> Floats:

@@ -92,8 +92,8 @@ class _Displaced:
             return
         backwards = replace(self._system, matrix=self._system.core.mT)
         for horizon in _horizons(min(2**16, _MOST_ENTRIES / self._moved.size), 4):
-            states = cycle.take(np.subtract.outer(np.arange(len(cycle)), np.arange(horizon)), mode="wrap")
-            trajectory = evolution.along_paths(backwards, self._row, states)
+            states = cycle[np.subtract.outer(np.arange(len(cycle)), np.arange(horizon)) % len(cycle)]
+            trajectory = evolution.along_paths(backwards, self._row, states, len(cycle))
             yield np.einsum("pkc,pkc->kp", trajectory, self._moved[states]) ** 2
 
     def _once_died_out(self, ever_longer: Iterator[Floats]) -> float:

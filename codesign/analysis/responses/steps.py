@@ -101,11 +101,12 @@ class StepResponse:
         """Return the channel's states from each starting phase on, if it is periodic."""
         if self._cycle is None:
             return None
-        return self._cycle.take(np.add.outer(np.arange(len(self._cycle)), np.arange(periods)), mode="wrap")
+        return self._cycle[np.add.outer(np.arange(len(self._cycle)), np.arange(periods)) % len(self._cycle)]
 
     def along(self, paths: Ints, ticks: Ints) -> Floats:
         """Return the signals for given sequences of channel states."""
-        trajectory, readouts = evolution.along_paths(self._system, self._start, paths), self._readouts(ticks)
+        lap = None if self._cycle is None else len(self._cycle)
+        trajectory, readouts = evolution.along_paths(self._system, self._start, paths, lap), self._readouts(ticks)
         modes = self.loop.sampled.mode_of_state
         signals, modes_on_paths = np.empty((*paths.shape, len(ticks), 2)), modes[paths]
         for mode, state in enumerate(np.unique(modes, return_index=True)[1]):

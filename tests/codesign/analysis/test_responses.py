@@ -9,7 +9,9 @@ from support.loops import LAG, PI, evaluate, study
 
 from codesign import Study
 from codesign.analysis.responses import means, steps
+from codesign.analysis.responses.evolution import along_paths
 from codesign.loop.closed_loop import LOAD, SETPOINT
+from codesign.loop.delay_lines import Recursion
 from network_models import periodic_channel
 from plant_models import Plant
 
@@ -96,3 +98,11 @@ def test_a_slow_creep_is_not_taken_for_rest():
     assert figures(100)["settling_time"] == pytest.approx(150 * math.log(1 / 3 / 0.02), rel=1e-3)
     assert figures(100)["iae"] == pytest.approx(50, rel=1e-3)
     assert math.isnan(figures(1e7)["settling_time"])
+
+
+@given(generators)
+def test_a_pattern_is_followed_lap_by_lap_as_it_is_step_by_step(generator):
+    lap, size = generator.integers(1, 6, 2)
+    system = Recursion(np.linalg.qr(generator.standard_normal((lap, size, size)))[0], size)
+    paths, start = np.add.outer(np.arange(lap), np.arange(103)) % lap, generator.standard_normal(size)
+    assert along_paths(system, start, paths, lap) == pytest.approx(along_paths(system, start, paths), abs=1e-12)
