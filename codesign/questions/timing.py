@@ -8,6 +8,7 @@ from dataclasses import replace
 from codesign.common.units import format_quantity, format_range, format_time
 from codesign.display.blocks import Basis, Block, Caution, Grid, Text
 from codesign.engine.evaluation import Evaluation
+from codesign.engine.requirement import Requirement
 from codesign.metrics.metric import Expense
 from codesign.metrics.register import METRICS
 from codesign.metrics.requirements import Requirements
@@ -16,7 +17,7 @@ from codesign.questions.check import check
 from codesign.studyfile.cascade import naming_inner
 from codesign.studyfile.spec import Spec
 from network_models import Channel, InfeasibleTimingError
-from network_models.channel import latency_range, longest_burst_of
+from network_models.channel import latency_bounds_of, latency_range, longest_burst_of
 
 
 def timing_only(spec: Spec) -> Spec:
@@ -62,7 +63,10 @@ def timing(spec: Spec, *, with_verdict: bool = True) -> Timing:
 
 
 def _of_both_links(spec: Spec, inner: Spec, with_verdict: bool) -> Timing:
-    """Describe a cascade's links. Each is held to those requirements on a network that it has a figure for."""
+    """Describe a cascade's links. Each is held to those requirements on a network that it has a figure for.
+
+    A link without a response time is held to that limit by its latency.
+    """
     limits = spec.requirements.limits(Expense.NETWORK)
 
     def known_of(link: Spec) -> set[str]:
@@ -70,7 +74,14 @@ def _of_both_links(spec: Spec, inner: Spec, with_verdict: bool) -> Timing:
 
     def of_link(link: Spec, names: set[str]) -> Timing:
         kept = Requirements(**{METRICS[name].key: limits[name] for name in names})
-        return timing(replace(link, inner=None, requirements=kept, report=spec.report), with_verdict=with_verdict)
+        found = timing(replace(link, inner=None, requirements=kept, report=spec.report), with_verdict=with_verdict)
+        if not (found.feasible and "response_time" in limits.keys() - names):
+            return found
+        bounds = latency_bounds_of(Evaluation(timing_only(link)).channels)
+        if bounds and Requirement("response_time", limits["response_time"], bounds[1]).met:
+            return found
+        reason = "Its latency is not known to stay within max_response_time."
+        return replace(found, feasible=False, reason=reason, description=[*found.description, Text(reason)])
 
     with naming_inner():
         of_inner = of_link(inner, inners := known_of(inner))

@@ -167,8 +167,10 @@ def test_a_message_changes_in_both_tables_though_they_differ_elsewhere():
 
 def test_a_link_without_a_response_time_counts_with_its_latency():
     plc, late = {"kind": "plc", "scan_period": 0.002, "cpu_time": 0.0003}, {"kind": "constant", "latency": 0.03}
-    (response,) = cascade(2, plc, late, requirements={"max_response_time": 0.029}).check().requirements
+    strict, loose = (cascade(2, plc, late, requirements={"max_response_time": it}) for it in (0.029, 0.03))
+    (response,) = strict.check().requirements
     assert (response.value, response.met) == (0.03, False)
+    assert (strict.timing().feasible, loose.timing().feasible) == (False, True)
 
 
 def test_a_histogram_has_no_trace_to_replay(tmp_path):
