@@ -42,7 +42,7 @@ if TYPE_CHECKING:
 
 _OF_EACH_LOOP = ("min_gain_margin", "min_phase_margin", "min_delay_margin", "max_peak_sensitivity", "max_noise_gain")
 _OF_THE_OUTER_LOOP = (*_OF_EACH_LOOP, "max_overshoot", "max_settling_time", "max_iae")
-_CALMER_BY = (1, 1.1, 1.25, 1.5, 2, 3, 5)
+_CALMER_BY = (1.1, 1.25, 1.5, 2, 3, 5)
 _EASED_BY_THE_WEIGHT = ("overshoot", RUNS, RECOVERY, METRIC_UNDECIDED)
 # A lag has risen by these shares after a third of its time constant, and after all of it.
 _EARLY, _LATE = 0.283, 0.632
@@ -174,7 +174,7 @@ def _calmed(start: Evaluation) -> Evaluation | None:
     """Return the first feasible one of ever calmer outer controllers, and then of both. Few verdicts tell that."""
     spec = start.spec
     weight = spec.parameter("controller.setpoint_weight").value or 0.0
-    for prefixes, factor in itertools.product([[""], list(spec.stages)], _CALMER_BY):
+    for prefixes, factor in [([""], 1), *itertools.product([[""], list(spec.stages)], _CALMER_BY)]:
         calmer = {
             key: float(f"{value * factor**power:.3g}")
             for prefix in prefixes
